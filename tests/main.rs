@@ -17,6 +17,7 @@ mod machine;
 mod nonces;
 mod paying;
 mod policy;
+mod reports;
 mod retries;
 mod sandbox;
 mod sending;

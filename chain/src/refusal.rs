@@ -94,6 +94,45 @@ mod tests {
         assert_eq!(stated_minimum("tip 5 wei, Minimum needed 26 wei"), Some(26));
     }
 
+    #[test]
+    fn each_meaning_is_known_in_the_words_of_several_nodes() {
+        let wordings = [
+            (
+                Refusal::AlreadySent,
+                "already known|AlreadyKnown|Known transaction|txn with same hash|already imported",
+            ),
+            (
+                Refusal::NonceUsed,
+                "nonce too low: next 1|OldNonce, Current nonce: 2|forwarding failed: 'nonce too low'",
+            ),
+            (Refusal::NonceTooHigh, "nonce too high|NonceGap|nonce is too distant"),
+            (
+                Refusal::UnderpricedReplacement,
+                "replacement transaction underpriced|could not replace existing tx",
+            ),
+            (
+                Refusal::FeeTooLow,
+                "transaction underpriced|FeeTooLowToCompete|less than block base fee|Gas price below minimum",
+            ),
+            (
+                Refusal::InsufficientFunds,
+                "insufficient funds|InsufficientFunds|would cause overdraft|cost exceeds account balance",
+            ),
+            (
+                Refusal::PoolFull,
+                "txpool is full|sub-pool is full|queue full|account limit exceeded|in-flight transaction limit",
+            ),
+            (Refusal::RateLimited, "over rate limit|429 Too Many Requests: {}"),
+            (
+                Refusal::Invalid,
+                "IntrinsicGas|invalid sender|Wrong chainId|GasLimitExceeded|oversized data|type not supported",
+            ),
+        ];
+        for (meaning, messages) in wordings {
+            messages.split('|').for_each(|message| assert_eq!(classify(message), meaning, "{message}"));
+        }
+    }
+
     /// `AGENTPAY_NODE_ERRORS` names a JSON array of `{message, means}` collected from real nodes.
     #[test]
     fn messages_collected_from_nodes_mean_what_they_should() {

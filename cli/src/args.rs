@@ -12,9 +12,9 @@ A local wallet that lets AI agents pay within their owner's limits.
 
 Usage: agentpay COMMAND [--json] [--non-interactive]
 
-Start    demo, admin setup, wallet, status, faucet
+Start    demo, admin setup, wallet, status, repair, faucet
 Pay      transfer, transfer-native, approve, broadcast, tx broadcast, sign
-Follow   payment show|wait|cancel|speed-up, history
+Follow   payment show|wait|cancel|speed-up, history, report
 Look     budget, balance, allowances, rpc
 Share    subagent, nonce
 Decide   admin tui, admin approvals|approve|reject, approver
@@ -115,8 +115,10 @@ pub enum Command {
     Rpc(rpc::Rpc),
     /// Show the wallet's address
     Wallet,
-    /// Show whether the daemon runs, and in which mode
+    /// Show whether the daemon runs and in which mode, and what needs mending
     Status(status::Status),
+    /// Close the home and its files to other users, and show the status
+    Repair(status::Status),
     /// The owner's commands. They take the vault password
     #[command(subcommand)]
     Admin(admin::Admin),

@@ -4,6 +4,7 @@
 mod admin;
 mod approver;
 mod args;
+mod checks;
 mod context;
 mod daemon;
 mod demo;
@@ -13,6 +14,7 @@ mod pay;
 mod payment_json;
 mod read;
 mod render;
+mod report;
 mod rpc;
 mod status;
 mod wait;
@@ -63,6 +65,7 @@ fn run(context: &Context, command: Command) -> Result<Output> {
         Command::Rpc(args) => rpc::run(context, args),
         Command::Wallet => status::wallet(context),
         Command::Status(args) => status::status(context, args),
+        Command::Repair(args) => status::repair(context, args),
         Command::Admin(command) => admin::run(context, command),
         Command::Approver(command) => approver::run(context, command),
         Command::Daemon(command) => daemon::run(context, command),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use agentpay_protocol::call::{Call, HistoryFilter, Scope, SubAgent};
+use agentpay_protocol::call::{Call, Dimension, HistoryFilter, Scope, SubAgent};
 use agentpay_protocol::client::Client;
 use agentpay_protocol::view::{Payment, Status};
 use agentpay_protocol::{Amount, Code, Error, Period, Result, Wei};
@@ -16,7 +16,7 @@ use crate::context::Context;
 use crate::output::Output;
 use crate::payment_json::{self, Style};
 use crate::wait::{self, Patience, Until, Waiter};
-use crate::{args, render};
+use crate::{args, render, report};
 
 const PAGE: u32 = 1_000;
 
@@ -28,6 +28,15 @@ pub enum Look {
     /// List payments, newest first
     #[command(after_help = "Example:\n  agentpay history --since 7d --status confirmed")]
     History(History),
+    /// Add up what was paid, and say when budgets and balances run out at this rate
+    #[command(after_help = "Example:\n  agentpay admin report --by category --since 30d")]
+    Report {
+        /// agent, group, recipient, service or category
+        #[arg(long, default_value = "agent", value_parser = args::word::<Dimension>)]
+        by: Dimension,
+        #[command(flatten)]
+        filters: Filters,
+    },
     /// Show each limit, and what is left of it
     Budget {
         /// For the admin: one agent's budgets
@@ -69,6 +78,14 @@ pub enum PaymentCommand {
         /// Wait on until its block is final
         #[arg(long = "final")]
         until_final: bool,
+    },
+    /// For the admin: add a note, or file it under another category. An empty text removes either
+    Edit {
+        id: Uuid,
+        #[arg(long, allow_hyphen_values = true, required_unless_present = "category")]
+        note: Option<String>,
+        #[arg(long)]
+        category: Option<String>,
     },
     /// Withdraw a request, or replace a signed payment with an empty transaction
     Cancel {
@@ -152,11 +169,15 @@ impl From<Filters> for HistoryFilter {
 
 #[derive(Args)]
 pub struct History {
-    #[arg(long, default_value_t = 50, value_parser = clap::value_parser!(u32).range(1..))]
-    limit: u32,
+    /// [default: 50, or all with --csv]
+    #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
+    limit: Option<u32>,
     /// Go on from this payment: the last of the page before
     #[arg(long, value_name = "ID")]
     before: Option<Uuid>,
+    /// Print CSV that is safe to open in a spreadsheet
+    #[arg(long, conflicts_with = "json")]
+    csv: bool,
     #[command(flatten)]
     filters: Filters,
 }
@@ -213,6 +234,7 @@ pub fn run(context: &Context, connect: &mut dyn FnMut() -> Result<Client>, comma
     match command {
         Look::Payment(command) => payment(context, connect()?, command),
         Look::History(args) => history(connect()?, args),
+        Look::Report { by, filters } => report::report(connect()?, by, filters),
         Look::Budget { agent } => {
             let columns = ["rule", "asset", "window", "limit", "used", "remaining", "held", "pool"];
             tabled(
@@ -287,6 +309,10 @@ fn payment(context: &Context, mut client: Client, command: PaymentCommand) -> Re
             let (output, payment, client) = follow(context, client, first, patience, payment_json::outcome)?;
             Ok(wait::acknowledged(output, client, &payment))
         }
+        PaymentCommand::Edit { id, note, category } => Ok(payment_json::shown(
+            &client.call(Call::Annotate { payment_id: id, note, category })?,
+            &Style::default(),
+        )),
         PaymentCommand::Cancel { id, no_wait } => {
             let first = client.call(Call::Cancel { payment_id: id })?;
             let (output, payment, client) = follow(
@@ -320,7 +346,8 @@ fn payment(context: &Context, mut client: Client, command: PaymentCommand) -> Re
     }
 }
 
-fn history(mut client: Client, History { limit, before, filters }: History) -> Result<Output> {
+fn history(mut client: Client, History { limit, before, csv, filters }: History) -> Result<Output> {
+    let limit = limit.unwrap_or(if csv { u32::MAX } else { 50 });
     let (mut filter, mut rows) = (HistoryFilter { before, ..filters.into() }, Vec::new());
     loop {
         let wanted = PAGE.min(limit - rows.len() as u32);
@@ -331,6 +358,9 @@ fn history(mut client: Client, History { limit, before, filters }: History) -> R
         if page.len() < wanted as usize || rows.len() == limit as usize {
             break;
         }
+    }
+    if csv {
+        return Ok(Output::new(json!(rows), report::csv(&rows)?));
     }
     let rows = json!(rows);
     let text = render::table(

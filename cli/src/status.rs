@@ -4,16 +4,20 @@ use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
 use agentpay_protocol::frame::Auth;
 use agentpay_protocol::home::Home;
-use agentpay_protocol::{Code, Result};
+use agentpay_protocol::{Code, Error, Result};
 use clap::Args;
 use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::output::Output;
-use crate::render;
+use crate::{checks, render};
 
 #[derive(Args)]
-pub struct Status {}
+pub struct Status {
+    /// Also ask the nodes and look for gas, and exit with 1 if anything needs mending
+    #[arg(long)]
+    strict: bool,
+}
 
 /// What the daemon says of itself, if it answers.
 pub fn ask_daemon(home: &Home) -> Option<Value> {
@@ -35,7 +39,7 @@ pub fn wallet(context: &Context) -> Result<Output> {
     Ok(Output::new(shown, text))
 }
 
-pub fn status(context: &Context, _: Status) -> Result<Output> {
+pub fn status(context: &Context, Status { strict }: Status) -> Result<Output> {
     let home = &context.home;
     let daemon = ask_daemon(home);
     let told = |key: &str| daemon.as_ref().map_or(Value::Null, |daemon| daemon[key].clone());
@@ -43,10 +47,13 @@ pub fn status(context: &Context, _: Status) -> Result<Output> {
         .as_ref()
         .map(|daemon| daemon["address"].clone())
         .or_else(|| agentpay_daemon::first_address(home).ok().map(Value::from));
+    let problems =
+        checks::problems(context, daemon.as_ref(), address.as_ref().and_then(Value::as_str), strict);
     let shown = json!({
-        "address": address, "home": home.dir, "mode": told("mode"), "frozen": told("frozen"), "clock_lead_seconds": told("clock_lead_seconds"),
-        "daemon": { "running": daemon.is_some(), "pid": told("pid"), "version": told("version"), "socket": home.socket },
-    });
+           "address": address, "problems": problems,
+    "home": home.dir, "mode": told("mode"), "frozen": told("frozen"), "clock_lead_seconds": told("clock_lead_seconds"),
+           "daemon": { "running": daemon.is_some(), "pid": told("pid"), "version": told("version"), "socket": home.socket },
+       });
     let mode = match told("mode").as_str() {
         Some("service") => "service: agents are other OS users, and cannot touch the daemon or its files",
         Some(_) => {
@@ -71,5 +78,21 @@ pub fn status(context: &Context, _: Status) -> Result<Output> {
         ),
         ("home", home.dir.display().to_string()),
     ]);
-    Ok(Output::new(shown, text))
+    let advice = problems
+        .iter()
+        .map(|it| format!("\nproblem: {}; {}", render::cell(&it["message"]), render::cell(&it["fix"])));
+    let output = Output::new(shown, text + &advice.collect::<String>());
+    Ok(if strict && !problems.is_empty() {
+        output.failing(&Error::new(Code::CheckFailed, "something needs mending"))
+    } else {
+        output
+    })
+}
+
+pub fn repair(context: &Context, args: Status) -> Result<Output> {
+    let repaired = json!(checks::repair(&context.home)?);
+    let mut output = status(context, args)?;
+    output.text.push_str(&render::lines(&repaired, "closed to other users: "));
+    output.json["repaired"] = repaired;
+    Ok(output)
 }

@@ -119,6 +119,11 @@ impl Amount {
         share.map_or(100, |share| share.saturating_to::<u8>().min(100))
     }
 
+    /// How often `part` fits, rounded down. `None` if it is zero, or fits too often to say.
+    pub fn how_many(self, part: Self) -> Option<u64> {
+        self.0.checked_div(part.0)?.try_into().ok()
+    }
+
     /// Big-endian, without leading zeros.
     pub fn to_bytes(self) -> Vec<u8> {
         self.0.to_be_bytes_trimmed_vec()

@@ -42,6 +42,16 @@ pub enum Call {
         max_priority_fee_per_gas_wei: Option<Wei>,
     },
     History(Box<HistoryFilter>),
+    Report {
+        by: Dimension,
+        filter: Box<HistoryFilter>,
+    },
+    /// For the admin. An absent value stays, and an empty one is removed.
+    Annotate {
+        payment_id: Uuid,
+        note: Option<String>,
+        category: Option<String>,
+    },
     Budget {
         agent: Option<String>,
     },
@@ -263,4 +273,15 @@ pub enum RpcQuery {
     Receipt { hash: String },
     Code { address: String },
     BroadcastRaw { raw_tx_hex: String },
+}
+
+/// What a report adds payments up by.
+#[derive(Clone, Copy, Debug, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Dimension {
+    Agent,
+    Group,
+    Recipient,
+    Service,
+    Category,
 }

@@ -1,6 +1,7 @@
 //! Backups, and the note in the home of which ones were verified.
 
 use std::io::Write;
+use std::os::unix::fs::OpenOptionsExt;
 use std::path::{Path, PathBuf};
 
 use agentpay_protocol::admin::AdminCall;
@@ -114,6 +115,7 @@ pub fn note_verified(home: &Home, path: &Path, addresses: &Value) {
     };
     let line = json!({ "version": 1, "path": path, "sha256": digest(&path), "addresses": addresses });
     let _ = std::fs::File::options()
+        .mode(0o600)
         .append(true)
         .create(true)
         .open(home.dir.join(NOTE_FILE))

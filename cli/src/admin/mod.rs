@@ -2,7 +2,7 @@
 
 pub mod approvals;
 mod audit;
-mod backups;
+pub mod backups;
 mod keys;
 mod networks;
 mod people;

@@ -1,5 +1,6 @@
 //! What only the admin can do.
 
+mod annotate;
 mod change;
 mod describe;
 mod drain;

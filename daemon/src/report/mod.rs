@@ -3,6 +3,7 @@
 mod allowances;
 mod budget;
 mod history;
+mod spending;
 mod views;
 
 pub use budget::networks_in_use;

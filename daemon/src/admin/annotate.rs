@@ -1,0 +1,34 @@
+//! The owner's own words about a payment. They change no budget.
+
+use agentpay_protocol::{Result, view};
+use serde_json::json;
+use uuid::Uuid;
+
+use crate::pay::checks::{checked_category, checked_memo};
+use crate::principal::unauthorized;
+use crate::{Engine, Principal, Ticket, report};
+
+impl Engine {
+    pub(crate) async fn annotate(
+        &self,
+        ticket: Ticket,
+        id: Uuid,
+        note: Option<String>,
+        category: Option<String>,
+    ) -> Result<view::Payment> {
+        if ticket.principal != Principal::Admin {
+            return Err(
+                unauthorized("only the admin can edit a payment").hint("use `agentpay admin payment edit`")
+            );
+        }
+        self.once(&ticket, move |tx| {
+            let mut payment = tx.payment(id)?;
+            tx.audit("admin", "annotated", json!({ "payment_id": id, "note": note, "category": category }))?;
+            payment.note = checked_memo(note.or(payment.note))?;
+            payment.filed_under = checked_category(category.or(payment.filed_under))?;
+            tx.save(&mut payment)?;
+            report::payment_view(&tx.config().settings, &payment)
+        })
+        .await
+    }
+}
