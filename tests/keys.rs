@@ -87,6 +87,12 @@ fn keystores_and_phrases_give_the_addresses_that_other_tools_give() {
         let address = world.chain.cast(&format!("wallet address {key}")).unwrap();
         assert_eq!(import(kdf, &by_node(&world, &[kdf, &key, "sécret"]), "sécret").ok()["address"], address);
     }
+    for kdf in ["pbkdf2", "scrypt"] {
+        let script = "import json, sys; from eth_account import Account; made = Account.create(); \
+                      print(json.dumps([made.address, made.encrypt('sécret', kdf=sys.argv[1])]))";
+        let made = python(&world, &["-c", script, kdf]).ok();
+        assert_eq!(import(&format!("python-{kdf}"), &made[1].to_string(), "sécret").ok()["address"], made[0]);
+    }
     let phrase = |words: &str| {
         world.admin(&format!(
             "wallet import seed --mnemonic-file {} --path m/44h/60h/0h/0/2",

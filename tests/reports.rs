@@ -54,7 +54,7 @@ fn history_is_paged_and_its_csv_runs_no_formula() {
         world.run(&format!("history --before {}", text(&page[1]["payment_id"]))).ok()[0]["memo"],
         memos[0]
     );
-    let csv = world.plain("history --csv");
+    let csv = world.plain("history --csv --direction out");
     let cells: Vec<String> = csv::Reader::from_reader(csv.as_bytes())
         .records()
         .map(|record| record.unwrap()[12].to_owned())
@@ -79,4 +79,40 @@ fn status_names_each_problem_and_repair_mends_permissions() {
     world.run("status --strict").ok();
     world.proxy.set(|_| Answer::HangUp);
     assert_eq!(checks(&world.run("status --strict").exits(1)), ["rpc"]);
+}
+
+#[test]
+fn tokens_that_came_in_show_in_the_history_in_their_place() {
+    let world = World::new();
+    world.pay("1", ALICE).ok();
+    world.chain.rpc("evm_increaseTime", json!([60]));
+    world.chain.mint(TOKEN, BOB, "50");
+    for amount in ["7", "0"] {
+        assert!(world.chain.send_as(
+            BOB,
+            TOKEN,
+            &Anvil::encode("transfer(address,uint256)", &[&world.address, &units(amount)])
+        ));
+    }
+    let lines = |flags: &str| {
+        let history = world.run(&format!("history {flags}")).ok();
+        rows(&history)
+            .iter()
+            .map(|row| format!("{} {}", text(&row["direction"]), text(&row["amount"])))
+            .collect::<Vec<_>>()
+    };
+    until("they are found", || lines("--direction all") == ["in 7", "out 1", "in 1000"]);
+    assert_eq!(lines(""), ["out 1"]);
+    assert_eq!(lines(&format!("--direction in --recipient {BOB}")), ["in 7"]);
+    let all = world.run("history --direction all").ok();
+    assert_eq!(
+        lines(&format!("--direction all --before {}", text(&all[0]["payment_id"]))),
+        ["out 1", "in 1000"]
+    );
+    assert_eq!(lines(&format!("--direction all --before {}", text(&all[1]["payment_id"]))), ["in 1000"]);
+    assert!(world.plain("history").contains("1000"));
+    assert_eq!(world.used(), "1");
+
+    world.admin("wallet add other").ok();
+    assert_eq!(world.add_agent("stranger --wallet other").run("history --direction all").ok(), json!([]));
 }

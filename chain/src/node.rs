@@ -190,6 +190,17 @@ impl Node {
         receipt.map(Some).ok_or_else(|| RpcError::Unavailable("its receipt is unreadable".into()))
     }
 
+    pub async fn transfers_to(
+        &self,
+        wallet: Address,
+        tokens: &[Address],
+        from: u64,
+        to: u64,
+    ) -> RpcResult<Vec<Log>> {
+        let event = <Erc20::Transfer as alloy_sol_types::SolEvent>::SIGNATURE_HASH;
+        self.logs(tokens, &[Some(event), None, Some(wallet.into_word())], from, to).await
+    }
+
     pub async fn logs(
         &self,
         tokens: &[Address],

@@ -19,7 +19,7 @@ Look     budget, balance, allowances, rpc
 Share    subagent, nonce
 Decide   admin tui, admin approvals|approve|reject, approver
 Govern   admin token|chain|policy|agent|freeze|backup|audit and more
-Run      daemon run|start|stop
+Run      daemon run|start|stop|install, admin unlock, config, completions, man
 
 Example:
   agentpay transfer --network base --token usdc --to 0x… --amount 5 --broadcast
@@ -128,6 +128,18 @@ pub enum Command {
     /// Start and stop the daemon
     #[command(subcommand, after_help = "Example:\n  agentpay daemon start")]
     Daemon(daemon::Daemon),
+    /// The settings, in the words of AgentPay SDK
+    #[command(subcommand, after_help = "Example:\n  agentpay config show")]
+    Config(crate::sdk::config::Config),
+    /// Print a script that completes commands in a shell
+    #[command(after_help = "Example:\n  source <(agentpay completions bash)")]
+    Completions { shell: clap_complete::Shell },
+    /// Write a man page for each command
+    #[command(after_help = "Example:\n  agentpay man --output ~/.local/share/man/man1")]
+    Man {
+        #[arg(long, value_name = "FOLDER")]
+        output: PathBuf,
+    },
     /// Watch payments being allowed, denied and approved on a built-in chain
     Demo,
 }

@@ -83,6 +83,9 @@ pub fn problems(
         None => {
             found.push(problem("daemon", "the daemon is not running".into(), "run `agentpay daemon start`"))
         }
+        Some(daemon) if daemon["locked"] == true => {
+            found.push(problem("daemon", "the daemon is locked".into(), "run `agentpay admin unlock`"))
+        }
         Some(daemon) => {
             if let Some(lead) = daemon["clock_lead_seconds"].as_u64().filter(|lead| *lead > 60) {
                 found.push(problem(

@@ -107,6 +107,15 @@ impl Context {
         Client::connect(&self.home, auth)
     }
 
+    /// As [`Self::agent`], for a command that has used standard input for something else.
+    pub fn saved_or_named_agent(&self) -> Result<Client> {
+        if self.global.agent_auth_token_stdin {
+            Client::connect(&self.home, self.home.saved_agent()?.into())
+        } else {
+            self.agent()
+        }
+    }
+
     /// The agent, or the admin if the vault password is given.
     pub fn reader(&self) -> Result<Client> {
         if self.global.vault_password_stdin { self.admin() } else { self.agent() }

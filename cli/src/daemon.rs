@@ -6,6 +6,10 @@ use std::process::{Command, Stdio};
 use std::time::{Duration, Instant};
 
 use agentpay_daemon::Access;
+use agentpay_protocol::admin::AdminCall;
+use agentpay_protocol::call::Call;
+use agentpay_protocol::client::Client;
+use agentpay_protocol::frame::Auth;
 use agentpay_protocol::frame::Secret;
 use agentpay_protocol::home::{Home, file_error};
 use agentpay_protocol::{Code, Error, Result};
@@ -15,6 +19,7 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::output::Output;
+use crate::service;
 use crate::status::ask_daemon;
 
 const STOP_TIMEOUT: Duration = Duration::from_secs(30);
@@ -26,15 +31,29 @@ pub enum Daemon {
     /// Run in the foreground
     Run {
         #[command(flatten)]
-        users: Users,
+        options: Start,
         /// Leave the terminal, and tell the parent how the start went.
         #[arg(long, hide = true)]
         detached: bool,
     },
     /// Run in the background, and return once it answers
-    Start(Users),
+    Start(Start),
+    /// Write a systemd unit or a launchd property list that runs it
+    #[command(
+        after_help = "Example:\n  sudo agentpay daemon install --allow-admin-euid 1000 --allow-agent-euid 1001"
+    )]
+    Install(service::Install),
     /// Let it finish what it is doing, and stop
     Stop,
+}
+
+#[derive(Args, Default)]
+pub struct Start {
+    #[command(flatten)]
+    users: Users,
+    /// Take the password from a systemd credential or the keychain; without one, wait for `admin unlock`
+    #[arg(long, conflicts_with = "vault_password_stdin")]
+    unattended: bool,
 }
 
 #[derive(Args, Clone, Default)]
@@ -54,51 +73,70 @@ impl Users {
     }
 }
 
-fn running(home: &Home, pid: u32) -> Output {
+fn running(home: &Home, pid: u32, locked: bool) -> Output {
+    let state = if locked { " It is locked until `agentpay admin unlock`." } else { "" };
     Output::new(
-        json!({ "running": true, "pid": pid, "daemon_socket": home.socket }),
-        format!("The daemon is running, pid {pid}."),
+        json!({ "running": true, "pid": pid, "locked": locked, "daemon_socket": home.socket }),
+        format!("The daemon is running, pid {pid}.{state}"),
     )
+}
+
+fn serve(context: &Context, Start { users, unattended }: Start, detached: bool) -> Result<()> {
+    let home = &context.home;
+    agentpay_daemon::harden()?;
+    agentpay_daemon::first_address(home)?;
+    if detached {
+        rustix::process::setsid().map_err(Error::internal)?;
+    }
+    let access = Access { admin_uids: users.allow_admin_euid, agent_uids: users.allow_agent_euid };
+    let ready = |locked| {
+        running(home, std::process::id(), locked).deliver(context.global.json);
+        if let Some(null) =
+            std::fs::File::options().read(true).write(true).open("/dev/null").ok().filter(|_| detached)
+        {
+            let _ = (rustix::stdio::dup2_stdin(&null), rustix::stdio::dup2_stdout(&null));
+        }
+    };
+    if unattended {
+        return agentpay_daemon::run_unattended(home, service::stored_password::find(home), access, ready);
+    }
+    agentpay_daemon::run(home, context.fresh_password(false)?, access, || ready(false))
+}
+
+/// Does nothing but check the password if the daemon is not locked.
+pub fn unlock(context: &Context) -> Result<()> {
+    Client::connect(&context.home, Auth::Connection)?;
+    if ask_daemon(&context.home).is_some_and(|status| status["locked"] == true) {
+        Client::connect(&context.home, Auth::Password(context.password(false)?))?
+            .call::<Value>(Call::Admin(AdminCall::Unlock))?;
+    }
+    context.admin().map(drop)
 }
 
 pub fn run(context: &Context, command: Daemon) -> Result<Output> {
     let home = &context.home;
     match command {
-        Daemon::Run { users, detached } => {
-            agentpay_daemon::harden()?;
-            agentpay_daemon::first_address(home)?;
-            if detached {
-                rustix::process::setsid().map_err(Error::internal)?;
-            }
-            let access = Access { admin_uids: users.allow_admin_euid, agent_uids: users.allow_agent_euid };
-            let password = context.fresh_password(false)?;
-            agentpay_daemon::run(home, password, access, || {
-                running(home, std::process::id()).deliver(context.global.json);
-                if let Some(null) = std::fs::File::options()
-                    .read(true)
-                    .write(true)
-                    .open("/dev/null")
-                    .ok()
-                    .filter(|_| detached)
-                {
-                    let _ = (rustix::stdio::dup2_stdin(&null), rustix::stdio::dup2_stdout(&null));
-                }
-            })?;
-            Ok(Output::new(Value::Null, ""))
+        Daemon::Run { options, detached } => {
+            serve(context, options, detached).map(|()| Output::new(Value::Null, ""))
         }
-        Daemon::Start(users) => {
-            match agentpay_daemon::is_running(home).filter(|_| ask_daemon(home).is_some()) {
-                Some(pid) => {
-                    context.admin()?;
-                    let mut output = running(home, pid.unsigned_abs());
-                    output.json["already_running"] = json!(true);
-                    Ok(Output { text: format!("The daemon was already running, pid {pid}."), ..output })
-                }
+        Daemon::Install(args) => service::install(context, args),
+        Daemon::Start(Start { users, unattended }) => {
+            let already = agentpay_daemon::is_running(home).filter(|_| ask_daemon(home).is_some());
+            let pid = match already {
+                Some(pid) if unattended => pid.unsigned_abs(),
+                Some(pid) => unlock(context).map(|()| pid.unsigned_abs())?,
                 None => {
                     agentpay_daemon::first_address(home)?;
-                    Ok(running(home, start(home, &context.password(false)?, &users)?))
+                    start(home, (!unattended).then(|| context.password(false)).transpose()?.as_ref(), &users)?
                 }
+            };
+            let mut output =
+                running(home, pid, ask_daemon(home).is_some_and(|status| status["locked"] == true));
+            if already.is_some() {
+                output.json["already_running"] = json!(true);
+                output.text = output.text.replace("is running", "was already running");
             }
+            Ok(output)
         }
         Daemon::Stop => {
             let was_running = stop(home)?;
@@ -118,8 +156,8 @@ pub fn own_command(home: &Home) -> Result<Command> {
     Ok(command)
 }
 
-/// Returns the daemon's pid once it answers.
-pub fn start(home: &Home, password: &Secret, users: &Users) -> Result<u32> {
+/// Returns the daemon's pid once it answers. Without a password it starts unattended.
+pub fn start(home: &Home, password: Option<&Secret>, users: &Users) -> Result<u32> {
     if home.log().metadata().is_ok_and(|log| log.len() > MAX_LOG_BYTES) {
         let _ = std::fs::rename(home.log(), home.log().with_extension("log.old"));
     }
@@ -133,15 +171,23 @@ pub fn start(home: &Home, password: &Secret, users: &Users) -> Result<u32> {
     close_fds::set_fds_cloexec_threadsafe(3, &[]);
     let mut command = own_command(home)?;
     command
-        .args(["daemon", "run", "--detached", "--vault-password-stdin", "--json"])
+        .args([
+            "daemon",
+            "run",
+            "--detached",
+            password.map_or("--unattended", |_| "--vault-password-stdin"),
+            "--json",
+        ])
         .args(users.flags())
         .current_dir("/");
-    for (name, _) in std::env::vars_os().filter(|(_, value)| value == password.expose()) {
+    for (name, _) in
+        std::env::vars_os().filter(|(_, value)| password.is_some_and(|password| value == password.expose()))
+    {
         command.env_remove(name);
     }
     let mut child =
         command.stdin(Stdio::piped()).stdout(Stdio::piped()).stderr(log).spawn().map_err(Error::internal)?;
-    if let Some(mut stdin) = child.stdin.take() {
+    if let Some((mut stdin, password)) = child.stdin.take().zip(password) {
         let _ = stdin.write_all(password.expose().as_bytes()).and_then(|()| stdin.write_all(b"\r\n"));
     }
     let lines =

@@ -9,6 +9,7 @@ mod context;
 mod daemon;
 mod demo;
 mod input;
+mod manual;
 mod output;
 mod pay;
 mod payment_json;
@@ -16,6 +17,8 @@ mod read;
 mod render;
 mod report;
 mod rpc;
+mod sdk;
+mod service;
 mod status;
 mod wait;
 
@@ -69,6 +72,9 @@ fn run(context: &Context, command: Command) -> Result<Output> {
         Command::Admin(command) => admin::run(context, command),
         Command::Approver(command) => approver::run(context, command),
         Command::Daemon(command) => daemon::run(context, command),
+        Command::Config(command) => sdk::config::run(context, command),
+        Command::Completions { shell } => Ok(manual::completions(shell)),
+        Command::Man { output } => manual::man_pages(&output),
         Command::Demo => demo::run(context),
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use agentpay_protocol::call::{Call, Dimension, HistoryFilter, Scope, SubAgent};
+use agentpay_protocol::call::{Call, Dimension, Direction, HistoryFilter, Scope, SubAgent};
 use agentpay_protocol::client::Client;
 use agentpay_protocol::view::{Payment, Status};
 use agentpay_protocol::{Amount, Code, Error, Period, Result, Wei};
@@ -151,6 +151,7 @@ impl From<Filters> for HistoryFilter {
         } = filters;
         Self {
             limit: None,
+            direction: None,
             before: None,
             since,
             until,
@@ -168,6 +169,7 @@ impl From<Filters> for HistoryFilter {
 }
 
 #[derive(Args)]
+#[group(id = "history_flags")]
 pub struct History {
     /// [default: 50, or all with --csv]
     #[arg(long, value_parser = clap::value_parser!(u32).range(1..))]
@@ -175,6 +177,9 @@ pub struct History {
     /// Go on from this payment: the last of the page before
     #[arg(long, value_name = "ID")]
     before: Option<Uuid>,
+    /// out, in or all [default: all, or out with --json]
+    #[arg(long, value_parser = args::word::<Direction>)]
+    direction: Option<Direction>,
     /// Print CSV that is safe to open in a spreadsheet
     #[arg(long, conflicts_with = "json")]
     csv: bool,
@@ -233,7 +238,7 @@ pub fn listed(mut client: Client, call: Call, headline: &str, keys: &[&str]) -> 
 pub fn run(context: &Context, connect: &mut dyn FnMut() -> Result<Client>, command: Look) -> Result<Output> {
     match command {
         Look::Payment(command) => payment(context, connect()?, command),
-        Look::History(args) => history(connect()?, args),
+        Look::History(args) => history(connect()?, args, context.global.json),
         Look::Report { by, filters } => report::report(connect()?, by, filters),
         Look::Budget { agent } => {
             let columns = ["rule", "asset", "window", "limit", "used", "remaining", "held", "pool"];
@@ -346,9 +351,15 @@ fn payment(context: &Context, mut client: Client, command: PaymentCommand) -> Re
     }
 }
 
-fn history(mut client: Client, History { limit, before, csv, filters }: History) -> Result<Output> {
+fn history(
+    mut client: Client,
+    History { limit, before, direction, csv, filters }: History,
+    for_script: bool,
+) -> Result<Output> {
     let limit = limit.unwrap_or(if csv { u32::MAX } else { 50 });
-    let (mut filter, mut rows) = (HistoryFilter { before, ..filters.into() }, Vec::new());
+    // Scripts add up what they get as spending.
+    let direction = direction.or((!for_script).then_some(Direction::All));
+    let (mut filter, mut rows) = (HistoryFilter { before, direction, ..filters.into() }, Vec::new());
     loop {
         let wanted = PAGE.min(limit - rows.len() as u32);
         let page: Vec<Payment> =
@@ -365,7 +376,17 @@ fn history(mut client: Client, History { limit, before, csv, filters }: History)
     let rows = json!(rows);
     let text = render::table(
         &rows,
-        &["created_at", "payment_id", "agent", "status", "amount", "asset", "counterparty", "memo"],
+        &[
+            "created_at",
+            "payment_id",
+            "agent",
+            "status",
+            "direction",
+            "amount",
+            "asset",
+            "counterparty",
+            "memo",
+        ],
         "No payments.",
     );
     Ok(Output::new(rows, text))

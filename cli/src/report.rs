@@ -13,7 +13,7 @@ use crate::read::Filters;
 use crate::render;
 
 const BAR_WIDTH: usize = 30;
-const CSV_COLUMNS: [&str; 14] = [
+const CSV_COLUMNS: [&str; 15] = [
     "created_at",
     "payment_id",
     "status",
@@ -28,6 +28,7 @@ const CSV_COLUMNS: [&str; 14] = [
     "category",
     "memo",
     "note",
+    "direction",
 ];
 
 fn amount(row: &Value) -> Amount {

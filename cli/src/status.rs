@@ -10,7 +10,8 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::output::Output;
-use crate::{checks, render};
+use crate::payment_json::extend;
+use crate::{checks, render, sdk};
 
 #[derive(Args)]
 pub struct Status {
@@ -25,8 +26,13 @@ pub fn ask_daemon(home: &Home) -> Option<Value> {
 }
 
 pub fn wallet(context: &Context) -> Result<Output> {
-    let shown = match context.agent().and_then(|mut client| client.call::<Value>(Call::Identity)) {
-        Ok(identity) => identity,
+    let identified =
+        context.agent().and_then(|mut client| Ok((client.call::<Value>(Call::Identity)?, client)));
+    let mut shown = match identified {
+        Ok((mut identity, client)) => {
+            identity["balances"] = json!(context.global.json.then(|| sdk::config::balances(client)));
+            identity
+        }
         // Another agent's wallet may not be the first one, and only the daemon knows.
         Err(error) if context.names_an_agent() => return Err(error),
         Err(error) if matches!(error.code, Code::DaemonUnavailable | Code::Unauthorized) => {
@@ -34,6 +40,8 @@ pub fn wallet(context: &Context) -> Result<Output> {
         }
         Err(error) => return Err(error),
     };
+    let keys = sdk::config::wallet_keys(&shown);
+    extend(&mut shown, keys);
     let text =
         render::object(&shown, &["address", "wallet", "agent", "agent_key_id", "scopes", "expires_at"]);
     Ok(Output::new(shown, text))
@@ -49,11 +57,12 @@ pub fn status(context: &Context, Status { strict }: Status) -> Result<Output> {
         .or_else(|| agentpay_daemon::first_address(home).ok().map(Value::from));
     let problems =
         checks::problems(context, daemon.as_ref(), address.as_ref().and_then(Value::as_str), strict);
-    let shown = json!({
-           "address": address, "problems": problems,
+    let mut shown = json!({
+        "address": address, "problems": problems,
     "home": home.dir, "mode": told("mode"), "frozen": told("frozen"), "clock_lead_seconds": told("clock_lead_seconds"),
-           "daemon": { "running": daemon.is_some(), "pid": told("pid"), "version": told("version"), "socket": home.socket },
+           "daemon": { "running": daemon.is_some(), "pid": told("pid"), "locked": told("locked"), "version": told("version"), "socket": home.socket },
        });
+    extend(&mut shown, sdk::config::status_keys(context, &problems));
     let mode = match told("mode").as_str() {
         Some("service") => "service: agents are other OS users, and cannot touch the daemon or its files",
         Some(_) => {

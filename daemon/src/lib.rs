@@ -27,5 +27,5 @@ pub use keys::verify_wallet_backup;
 pub use nodes::Connector;
 pub use pay::Paid;
 pub use principal::{Principal, Ticket};
-pub use server::{Access, harden, is_running, run};
+pub use server::{Access, harden, is_running, run, run_unattended};
 pub use setup::{Created, Setup, check_home_is_free, first_address, initial_settings, setup};

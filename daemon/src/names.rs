@@ -6,9 +6,16 @@ use agentpay_ledger::{Agent, Network, Settings, Token, Wallet};
 use agentpay_policy::Asset;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Error, Result};
+use sha2::{Digest, Sha256};
 
 pub fn same(name: &str, typed: &str) -> bool {
     name.eq_ignore_ascii_case(typed.trim())
+}
+
+/// The same thing always gets the same id.
+pub fn fixed_id(what: &str) -> uuid::Uuid {
+    let digest = Sha256::digest(what);
+    uuid::Builder::from_custom_bytes(std::array::from_fn(|index| digest[index])).into_uuid()
 }
 
 fn unknown(what: &str, typed: &str, known: impl Iterator<Item = impl AsRef<str>>, add: &str) -> Error {

@@ -12,7 +12,7 @@ use crate::Settings;
 use crate::tx::{storage, to_json};
 
 /// Entry `n` takes the schema from version `n` to `n + 1`. A released entry never changes.
-const MIGRATIONS: &[&str] = &[include_str!("migrations/1.sql")];
+const MIGRATIONS: &[&str] = &[include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
 
 pub struct Database(pub(crate) Connection);
 

@@ -156,6 +156,8 @@ pub enum Source {
     /// The fee budget given with a network.
     Network,
     ManualApproval,
+    /// Any other that a command made.
+    Command,
     /// The limits that an agent set for its sub-agent. They can only restrict.
     Parent,
 }

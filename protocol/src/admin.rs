@@ -13,6 +13,8 @@ use crate::{Amount, Period, Wei};
 #[serde(tag = "method", content = "params", rename_all = "snake_case", deny_unknown_fields)]
 pub enum AdminCall {
     Login,
+    /// As `Login`, and it also opens the vault of a daemon that started locked.
+    Unlock,
     Change(Box<Change>),
     /// What a change would do.
     Preview(Box<Change>),
@@ -125,6 +127,10 @@ pub enum Change {
         wallet: Option<String>,
     },
     AddManualApproval(ManualApproval),
+    /// Adds a rule, with the keys of a policy file, or replaces the one that was added under its name.
+    SetRule {
+        rule: serde_json::Value,
+    },
     RemovePolicy {
         policy: String,
     },

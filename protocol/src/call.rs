@@ -15,6 +15,8 @@ use crate::{Amount, Period, Wei};
 pub enum Call {
     Status,
     Identity,
+    /// The networks and tokens that can be named.
+    Catalog,
     Spend(Box<Spend>),
     /// The caller has passed the result on, so an equal request from now on is a new payment.
     Acknowledge {
@@ -229,6 +231,17 @@ pub struct HistoryFilter {
     pub category: Option<String>,
     pub text: Option<String>,
     pub idempotency_key: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub direction: Option<Direction>,
+}
+
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Direction {
+    #[default]
+    Out,
+    In,
+    All,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]

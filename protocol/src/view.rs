@@ -31,6 +31,9 @@ impl std::fmt::Display for Status {
     }
 }
 
+/// The `command` of a transfer into a wallet.
+pub const RECEIVE: &str = "receive";
+
 /// What a spend does, as the daemon decoded it. Nothing in it is the agent's word.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
@@ -58,6 +61,8 @@ pub struct Payment {
     pub revision: u64,
     #[serde(flatten)]
     pub summary: Summary,
+    #[serde(default)]
+    pub direction: crate::call::Direction,
     pub wallet: String,
     pub agent: Option<String>,
     pub agent_key_id: Option<Uuid>,

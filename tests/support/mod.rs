@@ -25,6 +25,12 @@ pub fn peers() -> PathBuf {
     PathBuf::from(env!("CARGO_MANIFEST_DIR")).join("../tests/peers")
 }
 
+/// Runs the Python that has the test peers installed.
+pub fn python(cli: &Cli, arguments: &[&str]) -> Ran {
+    Running(cli.command(&peers().join(".venv/bin/python").to_string_lossy()).args(arguments).spawn().unwrap())
+        .wait()
+}
+
 /// Polls until `probe` gives something. The limit only keeps a broken build from hanging.
 #[track_caller]
 pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {

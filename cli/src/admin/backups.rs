@@ -6,6 +6,7 @@ use std::path::{Path, PathBuf};
 
 use agentpay_protocol::admin::AdminCall;
 use agentpay_protocol::call::Call;
+use agentpay_protocol::client::Client;
 use agentpay_protocol::frame::Secret;
 use agentpay_protocol::home::{Home, file_error};
 use agentpay_protocol::{Code, Error, Result};
@@ -139,19 +140,37 @@ fn open_wallet_backup(path: &Path, password: &Secret) -> Result<Value> {
     agentpay_daemon::verify_wallet_backup(&input::read_text(path, MAX_KEY_FILE_BYTES)?, password)
 }
 
+/// The first wallet's, with what `admin wallet-backup export` prints.
+pub fn export_after_setup(
+    context: &Context,
+    output: PathBuf,
+    overwrite: bool,
+    password: Secret,
+) -> Result<Value> {
+    let (path, mut shown) =
+        export_key(&mut context.admin()?, &Destination { output, overwrite }, None, &password)?;
+    note_verified(&context.home, &path, &json!([shown["address"]]));
+    extend(&mut shown, json!({ "status": "created", "outputPath": path.display().to_string() }));
+    Ok(shown)
+}
+
+fn export_key(
+    client: &mut Client,
+    destination: &Destination,
+    wallet: Option<String>,
+    password: &Secret,
+) -> Result<(PathBuf, Value)> {
+    let file: Value =
+        client.call(Call::Admin(AdminCall::ExportKey { wallet, backup_password: Some(password.clone()) }))?;
+    destination.write(|put| put(format!("{file:#}\n").as_bytes()), |path| open_wallet_backup(path, password))
+}
+
 pub fn wallet_backup(context: &Context, command: WalletBackup) -> Result<Output> {
     agentpay_daemon::harden()?;
     let (path, mut shown, headline, (command, path_key)) = match command {
         WalletBackup::Export { destination, wallet, password } => {
             let (mut client, password) = (context.admin()?, password.read(context, true)?);
-            let file: Value = client.call(Call::Admin(AdminCall::ExportKey {
-                wallet,
-                backup_password: Some(password.clone()),
-            }))?;
-            let (path, shown) = destination.write(
-                |put| put(format!("{file:#}\n").as_bytes()),
-                |path| open_wallet_backup(path, &password),
-            )?;
+            let (path, shown) = export_key(&mut client, &destination, wallet, &password)?;
             (path, shown, "wallet backup exported", ("wallet-backup-export", "outputPath"))
         }
         WalletBackup::Verify { path, password } => {

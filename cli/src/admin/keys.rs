@@ -239,6 +239,7 @@ fn destroy(context: &Context, Destroy { consent, force }: Destroy, whole_home: b
     if agentpay_daemon::is_running(home).is_some() {
         daemon::stop(home)?;
     }
+    let service = whole_home.then(|| crate::service::remove(home)).flatten();
     // Only what agentpay made is removed: the home may be a folder that holds other things too.
     let is_ours = |name: &str| {
         let named = [
@@ -267,6 +268,7 @@ fn destroy(context: &Context, Destroy { consent, force }: Destroy, whole_home: b
     } else {
         ("reset", "Start again with `agentpay admin setup`.")
     };
+    let next = service.map_or(next.into(), |command| format!("Run `{command}`. {next}"));
     Ok(Output::new(
         json!({ "command": command, "home_removed": home_removed, "nextStep": next }),
         format!("{command} complete. {next}"),

@@ -4,8 +4,8 @@ pub mod approvals;
 mod audit;
 pub mod backups;
 mod keys;
-mod networks;
-mod people;
+pub mod networks;
+pub mod people;
 mod policy;
 mod setup;
 
@@ -55,6 +55,8 @@ pub enum Admin {
     People(people::Command),
     #[command(flatten)]
     Keys(keys::Command),
+    /// Open the vault of a daemon that started without its password
+    Unlock,
     /// Stop signing and resending at once, and list what can still settle
     Freeze(Target),
     /// End a freeze
@@ -177,6 +179,8 @@ pub fn run(context: &Context, command: Admin) -> Result<Output> {
     match command {
         Admin::Setup(args) => setup::run(context, *args),
         Admin::Tui { lock_after } => tui(context, lock_after),
+        Admin::Unlock => crate::daemon::unlock(context)
+            .map(|()| Output::new(serde_json::json!({ "locked": false }), "Unlocked.")),
         Admin::Token(command) => networks::token(context, command),
         Admin::Chain(command) => networks::chain(context, command),
         Admin::Approvals(command) => approvals::run(context, command),

@@ -11,8 +11,8 @@ use serde_json::{Value, json};
 use super::changed;
 use crate::context::Context;
 use crate::output::Output;
-use crate::payment_json::extend;
 use crate::render;
+use crate::sdk::keys::{sdk_active, sdk_chain, sdk_tokens};
 
 const CHAIN_KEYS: [&str; 6] = ["key", "chain_id", "confirmations", "max_gas_per_tx", "daily_gas", "rpc_urls"];
 const TOKEN_KEYS: [&str; 8] =
@@ -121,31 +121,6 @@ pub fn rows(client: &mut Client, listing: Listing) -> Result<Vec<Value>> {
 
 pub fn apply(client: &mut Client, changes: Vec<Change>) -> Result<Value> {
     client.call(Call::Admin(AdminCall::Change(Box::new(Change::Several { changes }))))
-}
-
-pub fn sdk_chain(network: &Value) -> Value {
-    let mut shown = network.clone();
-    extend(&mut shown, json!({ "chainId": network["chain_id"], "rpcUrl": network["rpc_urls"][0] }));
-    shown
-}
-
-pub fn sdk_active(networks: &[Value]) -> Value {
-    let active = networks.iter().find(|network| network["active"] == true).unwrap_or(&Value::Null);
-    json!({ "chainId": active["chain_id"], "chainName": active["name"], "rpcUrl": active["rpc_urls"][0] })
-}
-
-/// One entry for each key, with its networks inside.
-pub fn sdk_tokens(rows: &[Value]) -> Vec<Value> {
-    let on_chain = |row: &Value| {
-        let limits = json!({ "perTxAmountDecimal": row["per_tx"], "dailyAmountDecimal": row["daily"], "weeklyAmountDecimal": row["weekly"] });
-        json!({ "key": row["network"], "chainId": row["chain_id"], "isNative": row["native"], "decimals": row["decimals"], "address": row["address"], "defaultPolicy": limits })
-    };
-    let keys: std::collections::BTreeSet<&str> = rows.iter().filter_map(|row| row["key"].as_str()).collect();
-    let entry = |key: &str| {
-        let own: Vec<&Value> = rows.iter().filter(|row| row["key"] == key).collect();
-        json!({ "key": key, "source": "configured", "symbol": own[0]["symbol"], "chains": own.into_iter().map(on_chain).collect::<Vec<_>>() })
-    };
-    keys.into_iter().map(entry).collect()
 }
 
 pub fn chain(context: &Context, command: Chain) -> Result<Output> {

@@ -15,6 +15,7 @@ use super::{call, change, changed, networks};
 use crate::context::Context;
 use crate::output::Output;
 use crate::payment_json::{extend, summary_keys};
+use crate::sdk::keys::with_sdk_keys;
 use crate::{input, render};
 
 /// A megabyte of text, which takes two in UTF-16.
@@ -104,48 +105,6 @@ pub enum Policy {
 
 fn text_of(file: &Path) -> Result<String> {
     Ok(input::read_text(file, MAX_FILE_BYTES)?.to_string())
-}
-
-/// Adds the keys under which AgentPay SDK lists a policy.
-fn with_sdk_keys(mut policy: Value) -> Value {
-    let rule = policy["rule"].clone();
-    let in_wei = |key: &str| {
-        let decimals = if key.contains("gas") {
-            Some(18)
-        } else {
-            policy["tokens"][0]["decimals"].as_u64().and_then(|it| it.try_into().ok())
-        };
-        Some(rule[key].as_str()?.parse::<Amount>().ok()?.to_base(decimals?).ok()?.to_string())
-    };
-    let kinds = [
-        ("daily", "DailyMaxSpending"),
-        ("weekly", "WeeklyMaxSpending"),
-        ("per_tx", "PerTxMaxSpending"),
-        ("max_gas_per_tx", "PerChainMaxGasSpend"),
-    ];
-    let (kind, most) = match kinds.iter().find(|(key, _)| !rule[key].is_null()) {
-        _ if policy["source"] == "manual_approval" => ("ManualApproval", rule["per_tx_wei"].clone()),
-        Some((key, kind)) => (*kind, json!(in_wei(key))),
-        None => ("Rule", Value::Null),
-    };
-    let scope = |key: &str, values: Value| {
-        if rule[key].is_null() {
-            json!({ "mode": "All" })
-        } else {
-            json!({ "mode": "Set", "values": values })
-        }
-    };
-    let asset = |token: &Value| match token["asset_id"].as_str().and_then(|id| id.split_once(':')) {
-        Some((kind, value)) => json!({ "kind": kind, "value": value }),
-        None => json!({ "kind": "native_eth" }),
-    };
-    let keys = json!({
-        "policy_type": kind, "min_amount_wei": rule["approve_from_wei"], "max_amount_wei": most, "enabled": true,
-        "recipients": scope("recipient", rule["recipient"].clone()), "networks": scope("network", policy["chain_ids"].clone()),
-        "assets": scope("token", policy["tokens"].as_array().into_iter().flatten().map(asset).collect()),
-    });
-    extend(&mut policy, keys);
-    policy
 }
 
 fn list_policies(context: &Context, ids: &[String]) -> Result<Output> {

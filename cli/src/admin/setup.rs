@@ -2,8 +2,10 @@
 
 use std::path::PathBuf;
 
+use agentpay_daemon::Created;
 use agentpay_protocol::admin::{AdminCall, Change, KeySource, Listing, ManualApproval, TokenChange};
 use agentpay_protocol::client::Client;
+use agentpay_protocol::frame::Secret;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Amount, Error, Result, Wei};
 use clap::Args;
@@ -13,6 +15,8 @@ use super::networks::{apply, rows};
 use super::{backups, keys};
 use crate::context::Context;
 use crate::output::Output;
+use crate::payment_json::extend;
+use crate::sdk;
 use crate::{daemon, input, render};
 
 #[derive(Args)]
@@ -29,7 +33,7 @@ pub struct Setup {
     #[command(flatten)]
     backup_password: backups::BackupPassword,
     /// Restore all keys, rules and history from this file from `admin backup export`
-    #[arg(long, value_name = "FILE", conflicts_with_all = ["key_file", "restore_wallet_from", "sandbox"])]
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["key_file", "restore_wallet_from", "sandbox", "backup_output"])]
     restore_from: Option<PathBuf>,
     /// Add the built-in chain `sandbox`, funded with the play token `usd`
     #[arg(long)]
@@ -37,6 +41,8 @@ pub struct Setup {
     /// Show the first agent's token, which is also saved in the home
     #[arg(long)]
     print_agent_auth_token: bool,
+    #[command(flatten)]
+    sdk: sdk::setup::Flags,
 }
 
 fn choose<'a>(question: &str, options: &'a [&Value], default: &str) -> Result<&'a Value> {
@@ -111,7 +117,7 @@ fn dialogue(client: &mut Client, sandbox: bool) -> Result<String> {
     ))
 }
 
-fn described(context: &Context, created: &agentpay_daemon::Created, args: &Setup) -> (Value, String) {
+fn described(context: &Context, created: &Created, args: &Setup) -> (Value, String) {
     let mut shown = json!({ "command": "setup", "address": created.address, "agent_key_id": created.agent_key_id, "daemon_socket": context.home.socket });
     if args.print_agent_auth_token {
         shown["agent_auth_token"] = json!(created.agent_auth_token);
@@ -130,7 +136,7 @@ fn restore(context: &Context, path: &std::path::Path, args: &Setup) -> Result<Ou
     let (mut shown, text) = described(context, &created, args);
     shown["frozen"] = json!(true);
     if !args.no_start {
-        daemon::start(home, &password, &daemon::Users::default())?;
+        daemon::start(home, Some(&password), &daemon::Users::default())?;
         let mut report = super::call(context, AdminCall::Reconcile { network: None })?;
         (shown["frozen"], shown["differences"]) = (report["frozen"].take(), report["differences"].take());
     }
@@ -144,58 +150,134 @@ fn restore(context: &Context, path: &std::path::Path, args: &Setup) -> Result<Ou
     Ok(Output::new(shown, format!("{text}\n{state}\n{gap}")))
 }
 
-pub fn run(context: &Context, args: Setup) -> Result<Output> {
-    let home = &context.home;
-    agentpay_daemon::harden()?;
-    agentpay_daemon::check_home_is_free(home)?;
-    if let Some(path) = &args.restore_from {
-        return restore(context, path, &args);
-    }
-    let talks = context.is_interactive() && !context.global.json;
-    if talks {
-        eprintln!(
-            "This makes a wallet in {}.\nIts password guards the keys and the limits: never give it to an agent. Nobody can reset it.",
-            home.dir.display()
-        );
-    }
+/// Returns the password of a wallet backup that was restored, too.
+fn create(context: &Context, args: &Setup) -> Result<(Created, Option<Secret>)> {
     let password = context.password(true)?;
     let key = match (&args.key_file, &args.restore_wallet_from) {
         (Some(path), _) => Some(KeySource::Hex(keys::secret_file(path)?)),
         (None, Some(path)) => Some(keys::wallet_backup_source(context, path, &args.backup_password)?),
         (None, None) => None,
     };
+    let backup_password = match &key {
+        Some(KeySource::WalletBackup { password, .. }) => Some(password.clone()),
+        _ => args.sdk.backup_output.as_ref().map(|_| args.backup_password.read(context, true)).transpose()?,
+    };
     let created = agentpay_daemon::setup(
-        home,
+        &context.home,
         agentpay_daemon::Setup { password: &password, key, sandbox: args.sandbox },
     )?;
     args.restore_wallet_from
         .iter()
-        .for_each(|path| backups::note_verified(home, path, &json!([created.address])));
-    let (shown, mut text) = described(context, &created, &args);
-    let example = if args.sandbox { "usd sandbox" } else { "usdc base" };
-    let mut next = format!(
-        "Nothing can be spent until it has a limit, such as:\n  agentpay admin token set-chain {example} --per-tx 10 --daily 50"
-    );
-    if talks || !args.no_start {
-        let started = daemon::start(home, &password, &daemon::Users::default());
-        let asked =
-            started.and_then(|_| talks.then(|| dialogue(&mut context.admin()?, args.sandbox)).transpose());
-        if args.no_start {
-            daemon::stop(home)?;
-        }
-        match asked {
-            Ok(told) => next = told.unwrap_or(next),
-            Err(error) => return Ok(Output::new(shown, text).failing(&error)),
+        .for_each(|path| backups::note_verified(&context.home, path, &json!([created.address])));
+    Ok((created, backup_password))
+}
+
+/// Gives the agent that is saved in the home a new token.
+fn reuse(context: &Context, args: &Setup) -> Result<(Created, Option<Secret>)> {
+    let address = agentpay_daemon::first_address(&context.home)?;
+    ensure_running(context)?;
+    let backup_password =
+        args.sdk.backup_output.as_ref().map(|_| args.backup_password.read(context, true)).transpose()?;
+    let agent = context.home.saved_agent().map_or("main".into(), |agent| agent.agent_key_id.to_string());
+    let reply = super::change(context, Change::RotateAgentToken { agent })?;
+    if let Some(id) = reply["approval_request_id"].as_str() {
+        return Err(Error::invalid(format!("changes need a quorum, and this one waits as request {id}"))
+            .hint("use `agentpay admin agent rotate` and `admin token set-chain`"));
+    }
+    let agent_key_id = serde_json::from_value(reply["agent_key_id"].clone()).map_err(Error::internal)?;
+    let agent_auth_token = Secret::new(reply["agent_auth_token"].as_str().unwrap_or_default());
+    context.home.save_agent(agent_key_id, agent_auth_token.clone())?;
+    Ok((Created { address, agent_key_id, agent_auth_token }, backup_password))
+}
+
+fn ensure_running(context: &Context) -> Result<()> {
+    match crate::status::ask_daemon(&context.home) {
+        Some(_) => daemon::unlock(context),
+        None => {
+            daemon::start(&context.home, Some(&context.password(false)?), &daemon::Users::default()).map(drop)
         }
     }
+}
+
+/// Sets the first limits and writes the backup. Returns what to do next, if it knows.
+fn configure(
+    context: &Context,
+    args: &Setup,
+    talks: bool,
+    backup_password: Option<Secret>,
+    shown: &mut Value,
+) -> Result<Option<String>> {
+    ensure_running(context)?;
+    if let Some((path, password)) = args.sdk.backup_output.clone().zip(backup_password) {
+        shown["walletBackup"] = json!({ "status": "failed" });
+        shown["walletBackup"] =
+            backups::export_after_setup(context, path, args.sdk.backup_overwrite, password)?;
+    }
+    if args.sdk.changes_settings() {
+        let told = args.sdk.apply(&mut context.admin()?)?;
+        let next = told.get("changes").map(|changes| {
+            format!(
+                "Limits:{}{}",
+                render::lines(changes, "  "),
+                render::lines(&told["warnings"], "warning: ")
+            )
+        });
+        extend(shown, told);
+        return Ok(next);
+    }
+    talks.then(|| dialogue(&mut context.admin()?, args.sandbox)).transpose()
+}
+
+pub fn run(context: &Context, args: Setup) -> Result<Output> {
+    let (home, reuses) = (&context.home, args.sdk.reuses(context) && args.restore_wallet_from.is_none());
+    args.sdk.check()?;
+    if args.sdk.plan {
+        return Ok(args.sdk.preview(context));
+    }
+    agentpay_daemon::harden()?;
+    if !reuses {
+        agentpay_daemon::check_home_is_free(home)?;
+    }
+    if let Some(path) = &args.restore_from {
+        return restore(context, path, &args);
+    }
+    let talks = context.is_interactive() && !context.global.json && !reuses;
+    if talks {
+        eprintln!(
+            "This makes a wallet in {}.\nIts password guards the keys and the limits: never give it to an agent. Nobody can reset it.",
+            home.dir.display()
+        );
+    }
+    let (created, backup_password) = if reuses { reuse(context, &args)? } else { create(context, &args)? };
+    let (mut shown, mut text) = described(context, &created, &args);
+    let needs_daemon =
+        talks || !args.no_start || args.sdk.changes_settings() || args.sdk.backup_output.is_some();
+    let configured =
+        if needs_daemon { configure(context, &args, talks, backup_password, &mut shown) } else { Ok(None) };
+    sdk::setup::add_keys(context, &mut shown);
+    if args.no_start {
+        daemon::stop(home)?;
+    }
+    let example = if args.sandbox { "usd sandbox" } else { "usdc base" };
+    let next = match configured {
+        Ok(Some(next)) => next,
+        Ok(None) => format!(
+            "Nothing can be spent until it has a limit, such as:\n  agentpay admin token set-chain {example} --per-tx 10 --daily 50"
+        ),
+        Err(error) => {
+            let advice = "the wallet exists; go on with `agentpay admin setup --reuse-existing-wallet` and the other flags";
+            let hint = error.hint.as_ref().map_or(advice.into(), |hint| format!("{hint}; {advice}"));
+            return Ok(Output::new(shown, text).failing(&error.hint(hint)));
+        }
+    };
     if talks {
         text = format!("\n{}\n{text}", render::qr_code(&created.address));
     }
     let start = if args.no_start { "\nStart the daemon with `agentpay daemon start`." } else { "" };
-    Ok(Output::new(
-        shown,
-        format!(
-            "{text}{start}\nBack it up before you fund it: agentpay admin backup export --output FILE\n{next}"
-        ),
-    ))
+    let backup = if backups::is_backed_up(home, &created.address) {
+        ""
+    } else {
+        "\nBack it up before you fund it: agentpay admin backup export --output FILE"
+    };
+    Ok(Output::new(shown, format!("{text}{start}{backup}\n{next}")))
 }

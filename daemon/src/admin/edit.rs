@@ -38,6 +38,7 @@ impl Edit<'_> {
             Change::Freeze { agent, wallet } => self.set_frozen(agent.as_deref(), wallet.as_deref(), true),
             Change::Unfreeze { agent, wallet } => self.set_frozen(agent.as_deref(), wallet.as_deref(), false),
             Change::AddManualApproval(range) => self.add_manual_approval(step.id, range),
+            Change::SetRule { rule } => self.set_rule(rule),
             Change::RemovePolicy { policy } => self.remove_policy(&policy),
             Change::ApplyPolicy { text } => self.apply_policy(&text),
             Change::SetContact { name, address, network, trust, note } => {

@@ -121,7 +121,7 @@ impl Tally {
 
 impl Engine {
     /// The lanes that were used, and every wallet on the networks where something can be spent.
-    async fn lanes_in_use(&self, only: Option<&str>) -> Result<BTreeSet<Lane>> {
+    pub(crate) async fn lanes_in_use(&self, only: Option<&str>) -> Result<BTreeSet<Lane>> {
         let config = self.ledger.config();
         let settings = &config.settings;
         let only = only.map(|name| names::network(settings, name)).transpose()?;

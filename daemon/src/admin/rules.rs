@@ -10,16 +10,13 @@ use agentpay_protocol::admin::ManualApproval;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Code, Error, Result};
 use serde_json::{Value, json};
-use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 use super::edit::Edit;
 use crate::{catalog, names};
 
-/// The same thing always gets the same id.
 pub fn rule_id(what: &str) -> String {
-    let digest = Sha256::digest(what);
-    uuid::Builder::from_custom_bytes(std::array::from_fn(|index| digest[index])).into_uuid().to_string()
+    names::fixed_id(what).to_string()
 }
 
 /// Puts a file's rules in place of those from the file before. Returns the rules and all warnings.
@@ -164,6 +161,15 @@ impl Edit<'_> {
         };
         self.settings.rules.push(Entry { id: id.to_string(), source: Source::ManualApproval, spec });
         Ok(reply)
+    }
+
+    pub fn set_rule(&mut self, rule: Value) -> Result<Value> {
+        let spec: RuleSpec = serde_json::from_value(rule)
+            .map_err(|error| Error::invalid(format!("the rule cannot be read: {error}")))?;
+        let id = rule_id(&format!("command {}", spec.name));
+        self.settings.rules.retain(|entry| entry.id != id);
+        self.settings.rules.push(Entry { id: id.clone(), source: Source::Command, spec });
+        Ok(json!({ "policy_id": id }))
     }
 
     pub fn remove_policy(&mut self, typed: &str) -> Result<Value> {

@@ -2,8 +2,10 @@
 
 use agentpay_chain::address::canonical;
 use agentpay_ledger::{Payment, Settings};
+use agentpay_protocol::call::Direction;
 use agentpay_protocol::call::{HistoryFilter, Scope};
 use agentpay_protocol::{Error, Result, view};
+use jiff::Timestamp;
 use uuid::Uuid;
 
 use super::payment_view;
@@ -47,11 +49,11 @@ impl Sieve {
                 .as_deref()
                 .map(|to| names::address(settings, None, to).map(canonical))
                 .transpose()?,
-            filter,
+            filter: HistoryFilter { text: filter.text.as_deref().map(str::to_lowercase), ..filter },
         })
     }
 
-    fn passes(&self, settings: &Settings, payment: &Payment) -> bool {
+    pub(super) fn passes(&self, settings: &Settings, payment: &Payment) -> bool {
         let (filter, action) = (&self.filter, &payment.action);
         let category = payment.shown_category();
         let words = [
@@ -84,10 +86,15 @@ impl Sieve {
                 category.is_some_and(|category| category.to_lowercase() == typed.trim().to_lowercase())
             })
             && filter.idempotency_key.as_ref().is_none_or(|key| payment.idempotency_key.as_ref() == Some(key))
-            && filter.text.as_ref().is_none_or(|text| {
-                words.iter().flatten().any(|words| words.to_lowercase().contains(&text.to_lowercase()))
-            })
+            && filter
+                .text
+                .as_ref()
+                .is_none_or(|text| words.iter().flatten().any(|words| words.to_lowercase().contains(text)))
     }
+}
+
+fn no_such_start(id: Uuid) -> Error {
+    Error::invalid(format!("there is no payment {id} to go on from"))
 }
 
 impl Engine {
@@ -106,8 +113,11 @@ impl Engine {
             .map(|agent| settings.payer(agent).root().to_owned());
         let mut position = i64::MAX;
         if let Some(before) = sieve.filter.before {
-            let unknown = || Error::invalid(format!("there is no payment {before} to go on from"));
-            position = self.ledger.run(move |tx| tx.position_of(before)).await?.ok_or_else(unknown)?;
+            position = self
+                .ledger
+                .run(move |tx| tx.position_of(before))
+                .await?
+                .ok_or_else(|| no_such_start(before))?;
         }
         loop {
             let root = root.clone();
@@ -135,13 +145,42 @@ impl Engine {
         if !(1..=MAX_LIMIT).contains(&limit) {
             return Err(Error::invalid(format!("a page holds from 1 to {MAX_LIMIT} payments")));
         }
-        let (config, mut found) = (self.ledger.config(), Vec::new());
-        self.scan(principal, &Sieve::new(&config.settings, filter)?, |payment| {
-            found.push(payment_view(&config.settings, &payment)?);
-            Ok(found.len() < limit as usize)
-        })
-        .await?;
-        Ok(found)
+        let (config, limit, mut found) = (self.ledger.config(), limit as usize, Vec::new());
+        let (settings, direction) = (&config.settings, filter.direction.unwrap_or_default());
+        // What came in at the very time of a payment counts as older than it.
+        let (mut outgoing, mut incoming_before) = (filter.clone(), (Timestamp::MAX, Uuid::max()));
+        if let Some(id) = filter.before.filter(|_| direction != Direction::Out) {
+            match self.ledger.run(move |tx| Ok((tx.incoming(id)?, tx.find_payment(id)?))).await? {
+                (Some(Payment { created_at, .. }), _) => {
+                    incoming_before = (created_at, id);
+                    (outgoing.before, outgoing.until) =
+                        (None, Some(filter.until.map_or(created_at, |until| until.min(created_at))));
+                }
+                (None, Some(payment)) => incoming_before.0 = payment.created_at,
+                (None, None) => return Err(no_such_start(id)),
+            }
+        }
+        if direction != Direction::In {
+            self.scan(principal, &Sieve::new(settings, outgoing)?, |payment| {
+                found.push(payment);
+                Ok(found.len() < limit)
+            })
+            .await?;
+        }
+        if direction != Direction::Out {
+            // Payments keep their own order, which paging follows.
+            let mut position = 0;
+            for transfer in
+                self.incoming(principal, &Sieve::new(settings, filter)?, incoming_before, limit).await?
+            {
+                position += found[position..]
+                    .iter()
+                    .take_while(|payment| payment.created_at >= transfer.created_at)
+                    .count();
+                found.insert(position, transfer);
+            }
+        }
+        found.iter().take(limit).map(|payment| payment_view(settings, payment)).collect()
     }
 
     /// An agent can always follow a payment that it made itself.

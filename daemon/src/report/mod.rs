@@ -1,8 +1,9 @@
-//! What the daemon tells of its state. Nothing here changes it.
+//! What the daemon tells of its state. Nothing here changes a budget.
 
 mod allowances;
 mod budget;
 mod history;
+mod incoming;
 mod spending;
 mod views;
 

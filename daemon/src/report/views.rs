@@ -4,6 +4,7 @@ use agentpay_chain::address::canonical;
 use agentpay_chain::http::redact;
 use agentpay_ledger::{Intention, Payment, Settings, Signed, Stage, Tx};
 use agentpay_policy::{Quorum, Usage};
+use agentpay_protocol::call::Direction;
 use agentpay_protocol::call::Labels;
 use agentpay_protocol::view::{self, ApprovalPayment, ApprovalRequest, ApprovalStatus, Status};
 use agentpay_protocol::{Error, Result, Wei};
@@ -82,6 +83,7 @@ pub fn payment_view(settings: &Settings, payment: &Payment) -> Result<view::Paym
         is_final: payment.is_final,
         revision: payment.revision,
         summary: payment.summary.clone(),
+        direction: if payment.summary.command == view::RECEIVE { Direction::In } else { Direction::Out },
         wallet: settings.wallet(wallet).map_or(wallet, |wallet| &wallet.name).clone(),
         agent: payment.agent.map(agent_name),
         agent_key_id: payment.agent,

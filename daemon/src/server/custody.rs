@@ -32,7 +32,7 @@ fn require_new(wallet: &Wallet, settings: &Settings) -> Result<()> {
 }
 
 impl Server {
-    fn vault(&self) -> MutexGuard<'_, Vault> {
+    pub(super) fn vault(&self) -> MutexGuard<'_, Vault> {
         self.vault.lock().unwrap_or_else(PoisonError::into_inner)
     }
 

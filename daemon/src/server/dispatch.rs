@@ -1,10 +1,13 @@
 //! Hands each admitted call to its handler. Refusals are audited here, so that no handler can forget.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use agentpay_chain::address::{chain_id, checksummed, network_id, parse_address};
 use agentpay_chain::{http, query};
 use agentpay_protocol::admin::AdminCall;
+use agentpay_protocol::admin::Listing;
+use agentpay_protocol::call::Direction;
 use agentpay_protocol::call::{Call, RpcQuery};
 use agentpay_protocol::view::{self, Status};
 use agentpay_protocol::{Code, Error, Result, frame};
@@ -64,6 +67,12 @@ impl Server {
         match call {
             Call::Status => Ok(self.status()),
             Call::Identity => self.identity(&principal),
+            Call::Catalog => {
+                principal.reader(&engine.ledger.config().settings, engine.ledger.clock().now())?;
+                Ok(
+                    json!({ "networks": engine.list(Listing::Networks).await?, "tokens": engine.list(Listing::Tokens).await? }),
+                )
+            }
             Call::Spend(spend) => reply(engine.pay(ticket, *spend).await),
             Call::Acknowledge { payment_id } => {
                 engine.acknowledge(ticket, payment_id).await.map(|()| json!({}))
@@ -85,6 +94,10 @@ impl Server {
                 reply(engine.speed_up(ticket, payment_id, max, tip).await)
             }
             Call::History(filter) => {
+                principal.reader(&engine.ledger.config().settings, engine.ledger.clock().now())?;
+                if filter.direction.unwrap_or_default() != Direction::Out {
+                    let _ = tokio::time::timeout(FRESHEN, self.look_for_incoming()).await;
+                }
                 self.hub.refresh_all(FRESHEN / 3).await;
                 reply(engine.history(&principal, *filter).await)
             }
@@ -120,7 +133,7 @@ impl Server {
     async fn handle_admin(&self, ticket: Ticket, call: AdminCall) -> Result<Value> {
         let engine = &self.engine;
         match call {
-            AdminCall::Login => Ok(json!({})),
+            AdminCall::Login | AdminCall::Unlock => Ok(json!({})),
             AdminCall::Change(change) => engine.change(ticket, *change).await,
             AdminCall::Preview(change) => engine.preview(*change).await,
             AdminCall::List(listing) => engine.list(listing).await,
@@ -157,7 +170,7 @@ impl Server {
         json!({
             "address": settings.wallets.first().map(|wallet| checksummed(&wallet.account)), "pid": std::process::id(),
             "version": env!("CARGO_PKG_VERSION"), "protocol": frame::VERSION, "frozen": settings.frozen,
-            "mode": if self.access.is_service() { "service" } else { "same-user" }, "clock_lead_seconds": ledger.clock().lead().as_secs(),
+            "mode": self.access.mode(), "locked": false, "clock_lead_seconds": ledger.clock().lead().as_secs(),
         })
     }
 
@@ -165,10 +178,20 @@ impl Server {
         let settings = &self.engine.ledger.config().settings;
         let agent = principal.agent(settings, self.engine.ledger.clock().now())?;
         Ok(json!({
-            "address": checksummed(&agent.wallet), "wallet": settings.wallet(&agent.wallet).map(|wallet| &wallet.name), "agent": agent.name,
+            "address": checksummed(&agent.wallet), "public_key": self.vault().keys().get(&agent.wallet).map(|key| key.public_key_hex()), "wallet": settings.wallet(&agent.wallet).map(|wallet| &wallet.name), "agent": agent.name,
             "agent_key_id": agent.id, "scopes": agent.scopes, "expires_at": agent.expires_at,
             "frozen": require_unfrozen(settings, &agent.wallet, Some(agent.id)).is_err(),
         }))
+    }
+
+    /// One search runs at a time, and goes on when its caller has stopped waiting.
+    fn look_for_incoming(&self) -> tokio::task::JoinHandle<()> {
+        let (engine, searching) = (Arc::clone(&self.engine), Arc::clone(&self.searching).try_lock_owned());
+        tokio::spawn(async move {
+            if let (Ok(_turn), Ok(lanes)) = (searching, engine.lanes_in_use(None).await) {
+                futures_util::future::join_all(lanes.iter().map(|lane| engine.find_incoming(lane))).await;
+            }
+        })
     }
 
     async fn fresh_payment(&self, principal: Principal, id: Uuid) -> Result<view::Payment> {

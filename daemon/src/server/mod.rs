@@ -6,6 +6,7 @@ mod dispatch;
 mod gate;
 mod hub;
 mod limits;
+mod locked;
 mod process;
 
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
@@ -21,7 +22,7 @@ use interprocess::local_socket::traits::tokio::Listener as _;
 use interprocess::local_socket::{GenericFilePath, ListenerOptions, ToFsName};
 use interprocess::os::unix::uds_local_socket::tokio::Listener;
 use serde_json::json;
-use tokio::signal::unix::{SignalKind, signal};
+use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
 
 use crate::Engine;
@@ -55,6 +56,10 @@ impl Access {
         !self.agent_uids.is_empty() && !self.agent_uids.contains(&Self::own_uid())
     }
 
+    fn mode(&self) -> &'static str {
+        if self.is_service() { "service" } else { "same-user" }
+    }
+
     fn admits_admin(&self, uid: u32) -> bool {
         uid == Self::own_uid() || self.admin_uids.contains(&uid)
     }
@@ -76,25 +81,99 @@ struct Server {
     vault: Mutex<Vault>,
     /// A full backup that an admin is reading. The file has no name.
     backup: Mutex<Option<std::fs::File>>,
+    /// Held during a search for incoming transfers.
+    searching: Arc<tokio::sync::Mutex<()>>,
     stopping: watch::Sender<bool>,
+}
+
+struct Unlocked {
+    vault: Vault,
+    gate: gate::Gate,
+}
+
+impl Unlocked {
+    fn open(home: &Home, password: Secret) -> Result<Self> {
+        let (vault, password_key) =
+            Vault::open(&home.vault(), password.expose()).map_err(|error| vault_error(home, error))?;
+        if !vault.memory_is_locked() {
+            tracing::warn!(
+                "key memory could not be locked against swapping; raise the limit that `ulimit -l` shows"
+            );
+        }
+        Ok(Self { gate: gate::Gate::new(&password, password_key, &vault.header().kdf)?, vault })
+    }
+}
+
+/// SIGTERM and SIGINT.
+struct Stop([Signal; 2]);
+
+impl Stop {
+    async fn asked(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        tokio::select! { _ = terminate.recv() => {}, _ = interrupt.recv() => {} }
+    }
 }
 
 /// Serves until SIGTERM or SIGINT. `ready` is called once the socket answers.
 pub fn run(home: &Home, password: Secret, access: Access, ready: impl FnOnce()) -> Result<()> {
+    start(home, access, || Unlocked::open(home, password).map(Some), |_| ready())
+}
+
+/// As [`run`], but without the right password it starts locked. `ready` is told whether it did.
+pub fn run_unattended(
+    home: &Home,
+    password: Option<Secret>,
+    access: Access,
+    ready: impl FnOnce(bool),
+) -> Result<()> {
+    let open = || match password.map(|password| Unlocked::open(home, password)).transpose() {
+        Err(error) if error.code == Code::Unauthorized => {
+            tracing::warn!(
+                "the stored password is wrong; store it again with `agentpay daemon install --store-password`"
+            );
+            Ok(None)
+        }
+        other => other,
+    };
+    start(home, access, open, ready)
+}
+
+fn start(
+    home: &Home,
+    access: Access,
+    open: impl FnOnce() -> Result<Option<Unlocked>>,
+    ready: impl FnOnce(bool),
+) -> Result<()> {
     harden()?;
     home.check_socket_path()?;
     crate::first_address(home)?;
     let _lock = HomeLock::take(home)?;
     process::prepare(home)?;
-    let (vault, password_key) =
-        Vault::open(&home.vault(), password.expose()).map_err(|error| vault_error(home, error))?;
-    let gate = gate::Gate::new(&password, password_key, &vault.header().kdf)?;
-    drop(password);
-    if !vault.memory_is_locked() {
-        tracing::warn!(
-            "key memory could not be locked against swapping; raise the limit that `ulimit -l` shows"
-        );
-    }
+    let unlocked = open()?;
+
+    let runtime = tokio::runtime::Builder::new_multi_thread()
+        .worker_threads(2)
+        .enable_all()
+        .build()
+        .map_err(Error::internal)?;
+    let inside = runtime.enter();
+    let handle = |kind| signal(kind).map_err(Error::internal);
+    let mut stop = Stop([handle(SignalKind::terminate())?, handle(SignalKind::interrupt())?]);
+    // Past a limit on file size, a write must fail and not end the process.
+    let _file_size = handle(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
+    let (listener, mut ready) = (listen(home, &access)?, Some(ready));
+    drop(inside);
+    let unlocked = unlocked.or_else(|| {
+        ready.take()?(true);
+        runtime.block_on(async {
+            tokio::select! {
+                unlocked = locked::wait_for_admin(&listener, home, &access) => Some(unlocked),
+                () = stop.asked() => None,
+            }
+        })
+    });
+    let Some(Unlocked { vault, gate }) = unlocked else { return Ok(()) };
+
     let hub = Arc::new(hub::Hub::default());
     let (database, observer) = (Database::open(&home.ledger(), vault.expose_ledger_key())?, Arc::clone(&hub));
     let (ledger, writer) =
@@ -116,14 +195,12 @@ pub fn run(home: &Home, password: Secret, access: Access, ready: impl FnOnce()) 
         limits,
         vault: Mutex::new(vault),
         backup: Mutex::default(),
+        searching: Arc::default(),
         stopping,
     };
-    let runtime = tokio::runtime::Builder::new_multi_thread()
-        .worker_threads(2)
-        .enable_all()
-        .build()
-        .map_err(Error::internal)?;
-    let served = runtime.block_on(serve(Arc::new(server), ready));
+    let served = runtime.block_on(serve(Arc::new(server), listener, stop, || {
+        ready.into_iter().for_each(|ready| ready(false))
+    }));
     // The writer ends, and closes the ledger cleanly, once the tasks that hold it are gone.
     runtime.shutdown_timeout(Duration::from_secs(1));
     writing.join().map_err(|_| Error::internal("the ledger's writer failed"))?;
@@ -150,12 +227,7 @@ fn listen(home: &Home, access: &Access) -> Result<Listener> {
     Ok(listener)
 }
 
-async fn serve(server: Arc<Server>, ready: impl FnOnce()) -> Result<()> {
-    let handle = |kind| signal(kind).map_err(Error::internal);
-    let (mut terminate, mut interrupt) = (handle(SignalKind::terminate())?, handle(SignalKind::interrupt())?);
-    // Past a limit on file size, a write must fail and not end the process.
-    let _file_size = handle(SignalKind::from_raw(rustix::process::Signal::XFSZ.as_raw()))?;
-    let listener = listen(&server.home, &server.access)?;
+async fn serve(server: Arc<Server>, listener: Listener, mut stop: Stop, ready: impl FnOnce()) -> Result<()> {
     let lanes = server.engine.ledger.run(|tx| tx.lanes()).await?;
     tokio::spawn(Arc::clone(&server.hub).follow(Arc::clone(&server.engine), lanes));
     server.audit("started").await;
@@ -166,8 +238,7 @@ async fn serve(server: Arc<Server>, ready: impl FnOnce()) -> Result<()> {
                 Ok(stream) => drop(tokio::spawn(connection::serve(Arc::clone(&server), stream))),
                 Err(_) => tokio::time::sleep(Duration::from_millis(20)).await,
             },
-            _ = terminate.recv() => break,
-            _ = interrupt.recv() => break,
+            () = stop.asked() => break,
         }
     }
     drop(listener);
