@@ -187,6 +187,7 @@ fn drain_sweeps_past_the_limits_and_a_freeze() {
         (world.chain.balance(ALICE).as_str(), world.chain.balance(&world.address).as_str()),
         ("1000", "0")
     );
+    assert_eq!(world.used(), "0");
     assert!(
         world.chain.coin(&world.address) < 100_000 * GWEI && world.chain.coin(ALICE) > 9_999_000_000 * GWEI
     );
@@ -200,7 +201,11 @@ fn a_key_without_a_verified_backup_is_destroyed_only_by_force() {
     cli.admin("backup export --output old.backup").ok();
     let second = text(&cli.admin("wallet add second").ok()["address"]);
     cli.admin("backup export --output lost.backup").ok();
+    cli.admin("backup export --output home/vault.bin --overwrite").expect_error("InvalidInput");
+    let one_key = "wallet-backup export --output lost.backup --overwrite --vault-password-stdin --backup-password-stdin";
+    mentions(&with_lines(&cli, one_key, &[PASSWORD, "other"]).expect_error("AlreadyExists"), &second);
     std::fs::remove_file(cli.path("lost.backup")).unwrap();
+    mentions(&cli.run("status").ok()["problems"], &second);
     mentions(&cli.admin("uninstall --yes").expect_error("CheckFailed"), &second);
     cli.admin("backup export --output new.backup").ok();
     cli.admin("reset").expect_error("InvalidInput");

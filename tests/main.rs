@@ -1,7 +1,10 @@
 //! Black-box tests: the built binary against anvil, cast and viem. `scripts/test` installs those.
 #![allow(clippy::unwrap_used)]
 
+mod buying;
+mod sellers;
 mod service;
+mod services;
 mod support;
 mod switching;
 mod upgrade;

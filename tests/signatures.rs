@@ -2,11 +2,7 @@
 
 use std::io::Write;
 
-use alloy_primitives::{hex, keccak256};
-
 use crate::support::*;
-
-const PERMIT2: &str = "0x000000000022d473030f116ddee9f6b43ac78ba3";
 
 fn by_viem(world: &World, mut what: Value) -> String {
     what["key"] = json!(world.key);
@@ -29,21 +25,6 @@ fn checked(world: &World, kind: &str, amount: &str) -> (Value, Value) {
 fn split(signed: &Value) -> [String; 3] {
     let signature = text(&signed["signature_hex"]);
     [&signature[130..], &signature[2..66], &signature[66..130]].map(|part| format!("0x{part}"))
-}
-
-/// The published code has its domain separator built in, made for another address.
-fn place_permit2(world: &World) {
-    let code = Anvil::code_of("Permit2");
-    world.chain.rpc("anvil_setCode", json!([PERMIT2, format!("0x{code}")]));
-    let built_in = hex::encode(world.chain.read(PERMIT2, "DOMAIN_SEPARATOR()", &[]).to_be_bytes::<32>());
-    let parts = [
-        &keccak256("EIP712Domain(string name,uint256 chainId,address verifyingContract)").to_string(),
-        &keccak256("Permit2").to_string(),
-        "31337",
-        PERMIT2,
-    ];
-    let right = hex::encode(keccak256(hex::decode(&Anvil::encode("", &parts)[10..]).unwrap()));
-    world.chain.rpc("anvil_setCode", json!([PERMIT2, format!("0x{}", code.replace(&built_in, &right))]));
 }
 
 #[test]
@@ -100,7 +81,7 @@ fn a_used_permit_is_an_open_allowance_and_an_unused_one_is_freed_only_past_its_d
 #[test]
 fn permit2_signatures_are_taken_by_permit2() {
     let world = World::new();
-    place_permit2(&world);
+    world.chain.place_permit2();
     world
         .run(&format!("approve --network local --token usd --spender {PERMIT2} --amount 40 --broadcast"))
         .expect_status("confirmed");

@@ -58,6 +58,14 @@ fn the_sdks_setup_flags_become_limits() {
     pay(&old, "1", BOB).expect_error("Unauthorized");
     pay(&cli, "1", BOB).expect_status("confirmed");
     pay(&cli, "1", BOB).expect_denial("daily");
+    cli.admin("setup --reuse-existing-wallet --allow-native-eth --per-tx-max-wei 1000").ok();
+    pay(&cli, "0.1", BOB).expect_denial("no_limit");
+    assert_eq!(cli.run("admin token show bnb").ok()["chains"][0]["defaultPolicy"]["dailyAmountDecimal"], "5");
+    cli.admin(&format!("setup --restore-from wallet.json --recipient {BOB} --plan --token junk"))
+        .expect_error("InvalidInput");
+    Cli::new()
+        .admin(&format!("setup --restore-from wallet.json --recipient {BOB}"))
+        .expect_error("InvalidInput");
 }
 
 #[test]

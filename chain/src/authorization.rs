@@ -3,7 +3,7 @@
 use agentpay_protocol::call::Scheme;
 use agentpay_protocol::{Code, Error, Result, U256};
 use alloy_primitives::{Address, B256};
-use alloy_sol_types::Eip712Domain;
+pub use alloy_sol_types::Eip712Domain;
 use futures_util::try_join;
 use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value, json};
@@ -12,6 +12,7 @@ use crate::Node;
 use crate::abi::{Eip712, Erc20, PERMIT2, Permit2};
 use crate::calldata::{Flow, FlowKind};
 use crate::node::{At, RpcResult};
+use crate::witness::Witness;
 
 pub const SCHEMES: [Scheme; 5] = [
     Scheme::Permit,
@@ -57,6 +58,9 @@ pub struct Authorization {
     pub deadline: u64,
     /// The deadline, or the end of the Permit2 allowance that it sets, if that is later.
     pub lasts_until: u64,
+    /// For a Permit2 transfer that goes to `to` through a proxy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub witness: Option<Witness>,
 }
 
 pub fn flow_kind(scheme: Scheme) -> FlowKind {
@@ -137,12 +141,15 @@ impl Authorization {
                 "from": owner, "to": to, "value": amount, "validAfter": "0", "validBefore": deadline, "nonce": B256::from(self.nonce),
             }),
         };
-        let definitions = type_string(self.scheme);
+        let (definitions, message) = match self.witness {
+            Some(witness) => (witness.type_string(), witness.message(self)),
+            None => (type_string(self.scheme).into(), message),
+        };
         let mut domain_json = json!(domain);
         if let Some(chain_id) = domain.chain_id {
             domain_json["chainId"] = chain_id.saturating_to::<u64>().into();
         }
-        let types = types_json(&(domain.encode_type() + definitions));
+        let types = types_json(&(domain.encode_type() + &definitions));
         json!({ "domain": domain_json, "types": types, "primaryType": definitions.split('(').next(), "message": message })
     }
 }

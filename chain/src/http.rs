@@ -49,26 +49,23 @@ pub fn redact(text: &str) -> String {
     format!("{}{}", url.origin().ascii_serialization(), if bare { "" } else { "/<redacted>" })
 }
 
+/// It follows no redirect. `direct` is for plain HTTP to this machine, which needs neither a proxy nor certificates.
+pub fn client_builder(direct: bool) -> reqwest::ClientBuilder {
+    #[allow(deprecated, reason = "ring has no post-quantum key exchange, and builds with a C compiler alone")]
+    let _ = rustls::crypto::ring::default_provider().install_default();
+    let builder = Client::builder().redirect(reqwest::redirect::Policy::none()).user_agent("agentpay");
+    if direct { builder.no_proxy().tls_certs_only([]) } else { builder }
+}
+
 fn client(direct: bool) -> Result<&'static Client, String> {
     static CLIENTS: [OnceLock<Result<Client, String>>; 2] = [OnceLock::new(), OnceLock::new()];
-    let built = CLIENTS[usize::from(direct)].get_or_init(|| {
-        #[allow(
-            deprecated,
-            reason = "ring has no post-quantum key exchange, and builds with a C compiler alone"
-        )]
-        let _ = rustls::crypto::ring::default_provider().install_default();
-        let builder = Client::builder()
-            .timeout(TIMEOUT)
-            .redirect(reqwest::redirect::Policy::none())
-            .user_agent("agentpay");
-        // Plain HTTP to this machine needs neither a proxy nor the system's certificates.
-        let builder = if direct { builder.no_proxy().tls_certs_only([]) } else { builder };
-        builder.build().map_err(|error| describe(error.without_url()))
-    });
+    let built = CLIENTS[usize::from(direct)]
+        .get_or_init(|| client_builder(direct).timeout(TIMEOUT).build().map_err(describe));
     built.as_ref().map_err(Clone::clone)
 }
 
-fn describe(error: reqwest::Error) -> String {
+/// The cause, without the URL.
+pub fn describe(error: reqwest::Error) -> String {
     if error.is_timeout() {
         return "it timed out".into();
     }

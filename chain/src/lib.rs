@@ -16,6 +16,7 @@ pub mod search;
 pub mod simulate;
 pub mod transaction;
 pub mod typed_data;
+pub mod witness;
 
 pub use alloy_primitives::{Address, B256, Bytes};
 pub use node::Node;

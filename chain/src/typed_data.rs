@@ -112,6 +112,7 @@ fn authorization(scheme: Scheme, contract: Address, message: &DynSolValue) -> Op
         nonce: number(nonce)?,
         deadline,
         lasts_until,
+        witness: None,
     })
 }
 

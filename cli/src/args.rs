@@ -7,6 +7,8 @@ use serde::de::DeserializeOwned;
 
 use crate::{admin, approver, daemon, pay, read, rpc, status};
 
+const ABOUT: &str = "A daemon holds the keys and signs only what the owner's policy allows. \
+    The exit status is 0 for done, 2 for waiting for approval, and 1 for anything else.";
 const OVERVIEW: &str = "\
 A local wallet that lets AI agents pay within their owner's limits.
 
@@ -14,9 +16,10 @@ Usage: agentpay COMMAND [--json] [--non-interactive]
 
 Start    demo, admin setup, wallet, status, repair, faucet
 Pay      transfer, transfer-native, approve, broadcast, tx broadcast, sign
-Follow   payment show|wait|cancel|speed-up, history, report
+Buy      fetch, x402, mpp, proxy
+  Follow   payment show|wait|cancel|speed-up, history, report
 Look     budget, balance, allowances, rpc
-Share    subagent, nonce
+Share    subagent, session, nonce
 Decide   admin tui, admin approvals|approve|reject, approver
 Govern   admin token|chain|policy|agent|freeze|backup|audit and more
 Run      daemon run|start|stop|install, admin unlock, config, completions, man
@@ -29,7 +32,7 @@ Exit status: 0 done, 2 waiting for approval, 1 failed or refused.
 ";
 
 #[derive(Parser)]
-#[command(name = "agentpay", version, override_help = OVERVIEW, max_term_width = 100)]
+#[command(name = "agentpay", version, about, long_about = ABOUT, override_help = OVERVIEW, max_term_width = 100)]
 pub struct Cli {
     #[command(flatten)]
     pub global: Global,
@@ -99,6 +102,33 @@ pub enum Command {
         after_help = "Example:\n  agentpay sign permit --network base --token usdc --spender 0x… --amount 5 --valid-for 10m"
     )]
     Sign(pay::Sign),
+    /// Make an HTTP request, and pay its 402 in x402 or MPP if the policy allows
+    #[command(
+        after_help = "Example:\n  agentpay fetch https://api.example.com/report --max-amount 0.05 --idempotency-key report-17"
+    )]
+    Fetch(crate::fetch::Buy),
+    /// As fetch, and pay in x402 only
+    #[command(
+        after_help = "Example:\n  agentpay x402 https://api.example.com/search --json-body '{\"q\": \"rust\"}' --json"
+    )]
+    X402(crate::fetch::Buy),
+    /// As fetch, and pay in MPP only
+    #[command(after_help = "Example:\n  agentpay mpp https://api.example.com/image --output image.png")]
+    Mpp(crate::fetch::Buy),
+    /// Make a token that can pay some services up to a budget, and nothing else
+    #[command(
+        subcommand,
+        after_help = "Example:\n  agentpay session open --budget 5 --expires 1h --service api.example.com"
+    )]
+    Session(crate::delegate::Session),
+    /// Pay 402s for any HTTP client that has an agent's token
+    #[command(
+        after_help = "Example:\n  curl -H @token-header.txt http://127.0.0.1:8402/https://api.example.com/report"
+    )]
+    Proxy {
+        #[arg(long, default_value = "127.0.0.1:8402", value_name = "ADDRESS")]
+        listen: std::net::SocketAddr,
+    },
     #[command(flatten)]
     Look(read::Look),
     /// Keep a nonce for two minutes
@@ -109,7 +139,7 @@ pub enum Command {
         subcommand,
         after_help = "Example:\n  agentpay subagent add helper --token usdc --daily 5 --expires 2h"
     )]
-    Subagent(read::Subagent),
+    Subagent(crate::delegate::Subagent),
     /// Ask a node
     #[command(after_help = "Example:\n  agentpay rpc receipt --network base --hash 0x…")]
     Rpc(rpc::Rpc),
@@ -170,4 +200,14 @@ pub fn time(typed: &str) -> Result<jiff::Timestamp, String> {
     text.parse().ok().or_else(date).or_else(ago).ok_or_else(|| {
         "write 2027-01-31T09:00:00Z with its offset, 2027-01-31, or 7d for that long ago".into()
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn no_two_arguments_clash() {
+        super::Cli::command().debug_assert();
+    }
 }

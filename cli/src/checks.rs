@@ -3,14 +3,16 @@
 use std::os::unix::fs::PermissionsExt;
 use std::path::PathBuf;
 
-use agentpay_protocol::call::Call;
+use agentpay_protocol::call::{Call, RpcQuery};
 use agentpay_protocol::home::{Home, file_error};
 use agentpay_protocol::view::Balance;
-use agentpay_protocol::{Amount, Result};
+use agentpay_protocol::{Amount, Result, Wei};
 use serde_json::{Value, json};
 
 use crate::admin::backups::is_backed_up;
 use crate::context::Context;
+
+const TRANSFER_GAS: u64 = 65_000;
 
 fn problem(check: &str, message: String, fix: &str) -> Value {
     json!({ "check": check, "message": message, "fix": fix })
@@ -33,28 +35,33 @@ fn too_open(home: &Home) -> Vec<(PathBuf, u32)> {
 }
 
 fn network_problems(context: &Context) -> Vec<Value> {
-    let balances = context
-        .reader()
-        .and_then(|mut client| client.call::<Vec<Balance>>(Call::Balance { network: None, token: None }));
-    let coins = match balances {
-        Ok(balances) => balances.into_iter().filter(|balance| balance.asset_id == "native_eth"),
+    let asked = context.reader().and_then(|mut client| {
+        Ok((client.call::<Vec<Balance>>(Call::Balance { network: None, token: None })?, client))
+    });
+    let (balances, mut client) = match asked {
+        Ok(asked) => asked,
         Err(error) => return vec![problem("rpc", error.message, error.hint.as_deref().unwrap_or_default())],
     };
-    let found = coins.filter_map(|coin| match coin.unavailable {
-        Some(cause) => Some(problem(
-            "rpc",
-            cause,
-            &format!("run `agentpay admin chain add {} --rpc-url URL`", coin.network),
-        )),
-        None => (coin.amount == Some(Amount::ZERO)).then(|| {
-            problem(
-                "gas",
-                format!("the wallet {} has no {} on {} for fees", coin.wallet, coin.asset, coin.network),
-                "send it some",
-            )
-        }),
-    });
-    found.collect()
+    let check = |coin: Balance| {
+        if let Some(cause) = coin.unavailable {
+            return Some(problem(
+                "rpc",
+                cause,
+                &format!("run `agentpay admin chain add {} --rpc-url URL`", coin.network),
+            ));
+        }
+        let fees: Value = client
+            .call(Call::Rpc { network: Some(coin.network.clone()), rpc_url: None, query: RpcQuery::Fees })
+            .unwrap_or_default();
+        let price: Wei = fees["gasPrice"].as_str().and_then(|text| text.parse().ok()).unwrap_or_default();
+        let message = format!(
+            "the wallet {} has too little {} on {} for the fee of a transfer",
+            coin.wallet, coin.asset, coin.network
+        );
+        (coin.amount? <= Amount::from_base(price.0, 18).times(TRANSFER_GAS))
+            .then(|| problem("gas", message, "send it some"))
+    };
+    balances.into_iter().filter(|balance| balance.asset_id == "native_eth").filter_map(check).collect()
 }
 
 /// Nodes are asked only if `thorough`, so that a plain `status` answers at once.
@@ -72,10 +79,14 @@ pub fn problems(
         problem("permissions", format!("other users can get at {}", path.display()), "run `agentpay repair`")
     });
     let mut found: Vec<Value> = open.collect();
-    if home.vault().exists() && !is_backed_up(home, address) {
+    let listed = daemon.and_then(|daemon| daemon["addresses"].as_array());
+    let addresses = listed.map_or(vec![address], |all| all.iter().filter_map(Value::as_str).collect());
+    for address in
+        addresses.into_iter().filter(|address| home.vault().exists() && !is_backed_up(home, address))
+    {
         found.push(problem(
             "backup",
-            "no verified backup can be found outside the home".into(),
+            format!("no verified backup of {address} can be found outside the home"),
             "run `agentpay admin backup export --output FILE`",
         ));
     }

@@ -67,7 +67,10 @@ impl Context {
     }
 
     pub fn names_an_agent(&self) -> bool {
-        self.global.agent_key_id.is_some() || variable("AGENTPAY_AGENT_KEY_ID").is_some()
+        self.global.agent_key_id.is_some()
+            || ["AGENTPAY_AGENT_KEY_ID", "AGENTPAY_AGENT_AUTH_TOKEN"]
+                .into_iter()
+                .any(|name| variable(name).is_some())
     }
 
     pub fn agent(&self) -> Result<Client> {
@@ -84,7 +87,7 @@ impl Context {
         let auth =
             match (named.map(parse).transpose()?, token.map(|token| Secret::new(token.expose().trim()))) {
                 (Some(key_id), Some(token)) => Auth::Agent { key_id, token },
-                (None, Some(token)) => Auth::Agent { key_id: self.home.saved_agent()?.agent_key_id, token },
+                (None, Some(token)) => Auth::Token(token),
                 (named, None) => {
                     // A missing daemon is the more useful thing to hear of.
                     let saved = self
@@ -107,12 +110,15 @@ impl Context {
         Client::connect(&self.home, auth)
     }
 
-    /// As [`Self::agent`], for a command that has used standard input for something else.
-    pub fn saved_or_named_agent(&self) -> Result<Client> {
-        if self.global.agent_auth_token_stdin {
-            Client::connect(&self.home, self.home.saved_agent()?.into())
+    /// As [`Self::reader`], and the admin where no agent can read.
+    pub fn reader_or_admin(&self) -> Result<Client> {
+        let reads = |mut client: Client| {
+            client.call::<serde_json::Value>(agentpay_protocol::call::Call::Catalog).map(|_| client)
+        };
+        if self.global.vault_password_stdin {
+            self.admin()
         } else {
-            self.agent()
+            self.agent().and_then(reads).or_else(|_| self.admin())
         }
     }
 

@@ -46,9 +46,10 @@ impl Demo {
     /// Returns what the command printed, which for a failure is on standard error.
     fn run(&self, command: &str, expected: u8) -> Result<String> {
         let ended = self.spawn(command)?.wait_with_output().map_err(Error::internal)?;
-        let printed =
-            String::from_utf8_lossy(if ended.stdout.is_empty() { &ended.stderr } else { &ended.stdout })
-                .into_owned();
+        // A paid call prints its answer, and beside it what was paid.
+        let aside =
+            if ended.stdout.is_empty() || command.starts_with("fetch") { &ended.stderr[..] } else { &[] };
+        let printed = [&ended.stdout[..], aside].map(String::from_utf8_lossy).join("\n").trim().to_owned();
         if ended.status.code() != Some(expected.into()) {
             return Err(Error::internal(format!(
                 "`agentpay {command}` ended with {}: {printed}",
@@ -99,7 +100,10 @@ impl Demo {
         let id = self.json("admin approvals")?[0]["id"].as_str().unwrap_or_default().to_owned();
         self.show(&format!("admin approve {id}"), 0)?;
         self.show(&format!("payment wait {id}"), 0)?;
-        self.say("\n5. What is left, and the balances as the chain has them.");
+        self.say("\n5. The agent calls an API that answers 402 and wants 0.01, and pays it by x402.");
+        self.show("fetch https://sandbox.invalid/weather --max-amount 0.05", 0)?;
+
+        self.say("\n6. What is left, and the balances as the chain has them.");
         self.show("budget", 0)?;
         self.show("balance", 0)?;
         let token = self.json("admin token show usd")?["chains"][0]["address"]

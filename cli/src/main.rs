@@ -7,7 +7,9 @@ mod args;
 mod checks;
 mod context;
 mod daemon;
+mod delegate;
 mod demo;
+mod fetch;
 mod input;
 mod manual;
 mod output;
@@ -18,12 +20,14 @@ mod render;
 mod report;
 mod rpc;
 mod sdk;
+mod serve;
 mod service;
 mod status;
 mod wait;
 
 use std::process::ExitCode;
 
+use agentpay_protocol::fetch::Protocol;
 use agentpay_protocol::{Error, Result};
 use clap::Parser;
 
@@ -64,7 +68,12 @@ fn run(context: &Context, command: Command) -> Result<Output> {
         Command::Sign(command) => pay::sign(context, command),
         Command::Look(command) => read::run(context, &mut || context.reader(), command),
         Command::Nonce(command) => read::nonce(context, command),
-        Command::Subagent(command) => read::subagent(context, command),
+        Command::Subagent(command) => delegate::subagent(context, command),
+        Command::Session(command) => delegate::session(context, command),
+        Command::Fetch(args) => fetch::run(context, args, None),
+        Command::X402(args) => fetch::run(context, args, Some(Protocol::X402)),
+        Command::Mpp(args) => fetch::run(context, args, Some(Protocol::Mpp)),
+        Command::Proxy { listen } => serve::proxy(context, listen),
         Command::Rpc(args) => rpc::run(context, args),
         Command::Wallet => status::wallet(context),
         Command::Status(args) => status::status(context, args),

@@ -19,13 +19,15 @@ pub struct Output {
     pub json: Value,
     pub text: String,
     pub exit: u8,
+    /// Standard output has the real result, so the text goes to standard error.
+    pub is_aside: bool,
     /// Runs once the result has really been written.
     pub then: Option<Box<dyn FnOnce() + Send>>,
 }
 
 impl Output {
     pub fn new(json: Value, text: impl Into<String>) -> Self {
-        Self { json, text: text.into(), exit: 0, then: None }
+        Self { json, text: text.into(), exit: 0, is_aside: false, then: None }
     }
 
     /// For a result that has no better form than its JSON.
@@ -53,7 +55,7 @@ impl Output {
         }
         let text =
             if as_json { escape_hidden(&format!("{:#}", self.json)) } else { render::harmless(&self.text) };
-        let written = match self.exit == FAILED && !as_json {
+        let written = match (self.exit == FAILED || self.is_aside) && !as_json {
             true => writeln!(std::io::stderr(), "{text}"),
             false => writeln!(std::io::stdout(), "{text}").and_then(|()| std::io::stdout().flush()),
         };

@@ -8,13 +8,13 @@ use agentpay_protocol::call::{Call, Labels, Operation, Quantity, Scheme, Spend, 
 use agentpay_protocol::view::{Forecast, Outcome, Payment};
 use agentpay_protocol::{Code, Error, Period, Result, Wei};
 use clap::{Args, Subcommand};
-use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::output::Output;
-use crate::payment_json::{self, Style};
+use crate::payment_json;
 use crate::wait::{self, Patience, Waiter};
 use crate::{input, render};
+use agentpay_protocol::shown::Style;
 
 #[derive(Args)]
 #[group(required = true, multiple = false)]
@@ -32,13 +32,13 @@ pub struct Size {
 pub struct Request {
     /// Running the command again with the same key never pays twice
     #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
-    idempotency_key: Option<String>,
+    pub idempotency_key: Option<String>,
     /// Decide and simulate; sign and count nothing
     #[arg(long)]
-    dry_run: bool,
+    pub dry_run: bool,
     /// Make a new payment even if an equal one was cut off
     #[arg(long)]
-    again: bool,
+    pub again: bool,
     #[arg(long, allow_hyphen_values = true)]
     memo: Option<String>,
     #[arg(long)]
@@ -226,12 +226,17 @@ impl Size {
 }
 
 impl Request {
-    fn spend(self, network: String, operation: Operation) -> Result<Spend> {
+    pub fn labels(&self) -> Result<Labels> {
         let not_json = |error| {
             Error::invalid(format!("--metadata is not JSON: {error}")).hint("write it as '{\"order\": 17}'")
         };
-        let metadata = self.metadata.map(|text| serde_json::from_str(&text).map_err(not_json)).transpose()?;
-        let labels = Labels { memo: self.memo, category: self.category, metadata };
+        let metadata =
+            self.metadata.as_deref().map(|text| serde_json::from_str(text).map_err(not_json)).transpose()?;
+        Ok(Labels { memo: self.memo.clone(), category: self.category.clone(), metadata })
+    }
+
+    fn spend(self, network: String, operation: Operation) -> Result<Spend> {
+        let labels = self.labels()?;
         let (idempotency_key, dry_run, again, from) =
             (self.idempotency_key, self.dry_run, self.again, self.from);
         Ok(Spend { idempotency_key, dry_run, again, from, labels, ..Spend::new(network, operation) })
@@ -332,26 +337,32 @@ pub fn sign(context: &Context, command: Sign) -> Result<Output> {
 }
 
 /// Says that the payment may exist, and what is safe to do about that.
-fn cut_off(cause: Error, spend: &Spend, known: Option<&Payment>) -> Error {
-    let (state, look) = match (known, &spend.idempotency_key) {
+pub fn cut_off(cause: Error, has_key: bool, again: bool, known: Option<&Payment>) -> Error {
+    let (state, look) = match (known, has_key) {
         (Some(payment), _) => (
             "the payment exists, and the daemon carries on with it",
             format!("payment show {}", payment.payment_id),
         ),
-        (None, Some(_)) => ("the payment may exist", "history --idempotency-key KEY".into()),
-        (None, None) => ("the payment may exist", "history".into()),
+        (None, true) => ("the payment may exist", "history --idempotency-key KEY".into()),
+        (None, false) => ("the payment may exist", "history".into()),
     };
-    let rerun = match (&spend.idempotency_key, spend.again) {
-        (Some(_), _) => "; running the same command again is safe",
-        (None, false) => "; within the hour, the same command returns that payment and makes no other",
-        (None, true) => " before you run this again, as --again makes a new payment",
+    let rerun = match (has_key, again) {
+        (true, _) => "; running the same command again is safe",
+        (false, false) => "; within the hour, the same command returns that payment and makes no other",
+        (false, true) => " before you run this again, as --again makes a new payment",
     };
     let error = Error {
         message: format!("{}; {state}", cause.message),
         payment_id: known.map(|payment| payment.payment_id),
         ..cause
     };
-    error.hint(format!("look it up with `agentpay {look}`{rerun}")).retryable(spend.idempotency_key.is_some())
+    error.hint(format!("look it up with `agentpay {look}`{rerun}")).retryable(has_key)
+}
+
+/// The same for an error that leaves open whether the daemon acted.
+pub fn if_cut_off(error: Error, has_key: bool, again: bool) -> Error {
+    let is_unknown = error.detail::<bool>("outcome_unknown").is_some() || error.code == Code::Internal;
+    if is_unknown { cut_off(error, has_key, again, None) } else { error }
 }
 
 fn submit(context: &Context, spend: Spend, style: Style, patience: Patience) -> Result<Output> {
@@ -360,36 +371,31 @@ fn submit(context: &Context, spend: Spend, style: Style, patience: Patience) -> 
     if spend.dry_run {
         return client.call(call).map(dry_run);
     }
-    let (asked, shown) = (spend.clone(), style.clone());
+    let (key, again, shown) = (spend.idempotency_key.is_some(), spend.again, style.clone());
     let interrupted = move |payment: Option<&Payment>| match payment {
         Some(payment) => payment_json::outcome(payment, &shown),
         None => cut_off(
             Error::new(Code::Cancelled, "the command was stopped before the daemon answered"),
-            &asked,
+            key,
+            again,
             None,
         )
         .into(),
     };
     let waiter = Waiter::new(context.global.json, Arc::new(interrupted))?;
-    let is_unknown =
-        |error: &Error| error.detail::<bool>("outcome_unknown").is_some() || error.code == Code::Internal;
-    let first: Payment = client
-        .call(call)
-        .map_err(|error| if is_unknown(&error) { cut_off(error, &spend, None) } else { error })?;
+    let first: Payment = client.call(call).map_err(|error| if_cut_off(error, key, again))?;
     waiter.note(&first);
     let payment = match spend.broadcast {
         true => waiter
             .follow(&mut client, first.clone(), patience)
-            .map_err(|error| cut_off(error, &spend, Some(&first)))?,
+            .map_err(|error| cut_off(error, key, again, Some(&first)))?,
         false => first,
     };
     Ok(wait::acknowledged(payment_json::outcome(&payment, &style), client, &payment))
 }
 
-fn dry_run(forecast: Forecast) -> Output {
-    let mut shown: Value = json!(forecast);
-    payment_json::extend(&mut shown, payment_json::summary_keys(&forecast.summary));
-    shown["dry_run"] = json!(true);
+pub fn dry_run(forecast: Forecast) -> Output {
+    let shown = agentpay_protocol::shown::dry_run(&forecast);
     let verdict =
         if forecast.decision == Outcome::Allow { "Would be allowed" } else { "Would need approval" };
     let details = render::fields(&[

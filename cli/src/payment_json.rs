@@ -1,122 +1,19 @@
-//! A payment as scripts and people see it. The camelCase keys are those of AgentPay SDK.
+//! A payment as people see it, and as the result of a command.
 
-use agentpay_protocol::view::{Payment, Status, Summary, Transaction};
+use agentpay_protocol::shown::{NOT_SENT, Style, approval_command, is_unsent, payment as json};
+use agentpay_protocol::view::{Payment, Status};
 use agentpay_protocol::{Amount, Code, Error};
-use serde_json::{Value, json};
 
 use crate::output::{Output, WAITING};
 use crate::render;
-
-const REDACTED: &str = "<redacted>";
-const NOT_SENT: &str =
-    "Nothing was sent. This signature holds budget until it is mined or cancelled; --dry-run holds none.";
-
-#[derive(Clone, Default)]
-pub struct Style {
-    pub reveal_raw_tx: bool,
-    pub reveal_signature: bool,
-    /// The recipient as it was typed, which is how AgentPay SDK prints it for a broadcast.
-    pub typed_counterparty: Option<String>,
-    /// The top-level `broadcast` command, which has keys of its own there.
-    pub bare_broadcast: bool,
-}
-
-pub fn extend(target: &mut Value, more: Value) {
-    if let (Value::Object(target), Value::Object(more)) = (target, more) {
-        target.extend(more);
-    }
-}
-
-pub fn summary_keys(summary: &Summary) -> Value {
-    json!({ "network": summary.chain_id.to_string(), "assetId": summary.asset_id })
-}
-
-pub fn approval_command(payment: &Payment) -> String {
-    if payment.needs_quorum {
-        return format!("agentpay approver approve {} --key FILE", payment.payment_id);
-    }
-    format!("agentpay admin approve-manual-approval-request --approval-request-id {}", payment.payment_id)
-}
-
-fn next_step(payment: &Payment) -> String {
-    let id = payment.payment_id;
-    let then =
-        if payment.broadcast { "the daemon then sends it" } else { "it is then signed when you ask for it" };
-    format!(
-        "A person must approve this; {then}. It has not failed, so do not pay in another way. Follow it with `agentpay payment wait {id}`."
-    )
-}
-
-fn transaction_keys(payment: &Payment, tx: &Transaction, style: &Style) -> Value {
-    let part =
-        |range: std::ops::Range<usize>| format!("0x{}", tx.signature_hex.get(range).unwrap_or_default());
-    let (r, s, v) = (part(2..66), part(66..130), u8::from(tx.signature_hex.ends_with("1c")));
-    let mut keys = json!({
-        "chainId": payment.summary.chain_id, "nonce": tx.nonce, "gasLimit": tx.gas_limit.to_string(),
-        "maxFeePerGasWei": tx.max_fee_per_gas_wei, "maxPriorityFeePerGasWei": tx.max_priority_fee_per_gas_wei,
-        "tx_type": format!("{:#04x}", tx.tx_type), "delegation_enabled": tx.tx_type == 4, "estimated_max_gas_spend_wei": tx.max_cost_wei,
-        "tx_hash_hex": tx.hash, "tx_hashes": tx.hashes,
-    });
-    if !payment.broadcast || style.bare_broadcast {
-        extend(
-            &mut keys,
-            json!({ "signature_hex": tx.signature_hex, "raw_tx_hex": tx.raw_hex, "r_hex": r, "s_hex": s, "v": v }),
-        );
-    }
-    if payment.broadcast {
-        let raw = if style.reveal_raw_tx { tx.raw_hex.as_str() } else { REDACTED };
-        let signer = if style.reveal_signature { json!({ "r": r, "s": s, "v": v }) } else { json!(REDACTED) };
-        let sent = json!({ "signedTxHash": tx.hash, "networkTxHash": tx.hash, "rpcUrl": tx.rpc_url, "rawTxHex": raw, "signer": signer });
-        extend(&mut keys, sent);
-    }
-    if payment.broadcast || payment.receipt.is_some() {
-        keys["explorer_url"] = json!(tx.explorer_url);
-    }
-    keys
-}
-
-fn is_unsent(payment: &Payment) -> bool {
-    payment.status == Status::Signed
-        && !payment.broadcast
-        && payment.holds_budget
-        && !payment.cancel_requested
-}
-
-pub fn json(payment: &Payment, style: &Style) -> Value {
-    let mut shown = json!(payment);
-    shown.as_object_mut().into_iter().for_each(|keys| {
-        keys.retain(|key, _| !matches!(key.as_str(), "transaction" | "authorization" | "revision"))
-    });
-    extend(&mut shown, summary_keys(&payment.summary));
-    let counterparty = payment.summary.counterparty.to_lowercase();
-    let typed = style
-        .typed_counterparty
-        .as_deref()
-        .filter(|typed| payment.broadcast && typed.eq_ignore_ascii_case(&counterparty));
-    shown["counterparty"] = json!(typed.unwrap_or(&counterparty));
-    if let Some(tx) = &payment.transaction {
-        extend(&mut shown, transaction_keys(payment, tx, style));
-    }
-    if let Some(authorization) = &payment.authorization {
-        extend(&mut shown, json!(authorization));
-    }
-    if is_unsent(payment) {
-        shown["notice"] = json!(NOT_SENT);
-    }
-    if payment.status == Status::PendingApproval {
-        extend(
-            &mut shown,
-            json!({ "cli_approval_command": approval_command(payment), "poll_after_ms": 2_000, "next_step": next_step(payment) }),
-        );
-    }
-    shown
-}
 
 pub fn text(payment: &Payment, style: &Style) -> String {
     let (summary, tx) = (&payment.summary, payment.transaction.as_ref());
     let headline = match payment.status {
         Status::PendingApproval => "Waiting for approval",
         Status::Approved if payment.broadcast => "Cleared, and waiting to be signed",
+        Status::Approved if payment.purchase.is_some() => "Approved; the same request now gets its answer",
+        Status::Signed if payment.purchase.is_some() => "Authorized",
         Status::Approved => "Approved; `agentpay payment wait ID` has it signed",
         Status::Signed if payment.cancel_requested => "Being cancelled",
         Status::Signed => "Signed, not sent",
@@ -135,7 +32,7 @@ pub fn text(payment: &Payment, style: &Style) -> String {
         .map(|tx| &tx.signature_hex)
         .filter(|_| style.reveal_signature)
         .or(payment.authorization.as_ref().map(|it| &it.signature_hex));
-    let receipt = payment.receipt.as_ref();
+    let (receipt, purchase) = (payment.receipt.as_ref(), payment.purchase.as_ref());
     let details = render::fields(&[
         ("payment", payment.payment_id.to_string()),
         ("network", summary.network_name.clone()),
@@ -161,6 +58,19 @@ pub fn text(payment: &Payment, style: &Style) -> String {
                 .as_ref()
                 .and_then(|it| it.valid_until)
                 .map(render::time)
+                .unwrap_or_default(),
+        ),
+        (
+            "outcome",
+            purchase
+                .map(|it| agentpay_protocol::error::variant_name(&it.outcome).replace('_', " "))
+                .unwrap_or_default(),
+        ),
+        (
+            "goods",
+            purchase
+                .and_then(|it| it.seller_description.as_ref())
+                .map(|text| format!("\"{text}\" (the seller's words)"))
                 .unwrap_or_default(),
         ),
         ("memo", render::agents_words(payment.labels.memo.as_deref())),
@@ -230,7 +140,7 @@ pub fn cancellation(payment: &Payment, style: &Style) -> Output {
             payment.payment_id
         );
         output.text.push_str(&format!("\n{step}"));
-        output.json["next_step"] = json!(step);
+        output.json["next_step"] = step.into();
     }
     output
 }

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use agentpay_protocol::call::{Call, Dimension, Direction, HistoryFilter, Scope, SubAgent};
+use agentpay_protocol::call::{Call, Dimension, Direction, HistoryFilter};
 use agentpay_protocol::client::Client;
 use agentpay_protocol::view::{Payment, Status};
-use agentpay_protocol::{Amount, Code, Error, Period, Result, Wei};
+use agentpay_protocol::{Code, Error, Result, Wei};
 use clap::{Args, Subcommand};
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -14,9 +14,10 @@ use uuid::Uuid;
 
 use crate::context::Context;
 use crate::output::Output;
-use crate::payment_json::{self, Style};
+use crate::payment_json;
 use crate::wait::{self, Patience, Until, Waiter};
 use crate::{args, render, report};
+use agentpay_protocol::shown::Style;
 
 const PAGE: u32 = 1_000;
 
@@ -198,31 +199,6 @@ pub enum Nonce {
     Release { id: Uuid },
 }
 
-#[derive(Subcommand)]
-pub enum Subagent {
-    /// Make a token that can do no more than this agent. What it spends counts against this agent too
-    Add {
-        name: String,
-        /// read, transfer, approve, call, http, schedule [default: this agent's]
-        #[arg(long = "scope", value_delimiter = ',', value_parser = args::word::<Scope>)]
-        scopes: Option<Vec<Scope>>,
-        /// [default: 1d]
-        #[arg(long, value_name = "TIME")]
-        expires: Option<Period>,
-        /// Only these tokens
-        #[arg(long = "token", value_delimiter = ',')]
-        tokens: Vec<String>,
-        #[arg(long, value_name = "AMOUNT")]
-        per_tx: Option<Amount>,
-        #[arg(long, value_name = "AMOUNT")]
-        daily: Option<Amount>,
-        #[arg(long, visible_alias = "budget", value_name = "AMOUNT")]
-        lifetime: Option<Amount>,
-    },
-    /// End a sub-agent, and all under it
-    Revoke { name: String },
-}
-
 pub fn tabled(mut client: Client, call: Call, columns: &[&str], if_empty: &str) -> Result<Output> {
     let rows: Value = client.call(call)?;
     let text = render::table(&rows, columns, if_empty);
@@ -365,7 +341,7 @@ fn history(
         let page: Vec<Payment> =
             client.call(Call::History(Box::new(HistoryFilter { limit: Some(wanted), ..filter.clone() })))?;
         filter.before = page.last().map(|payment| payment.payment_id);
-        rows.extend(page.iter().map(|payment| payment_json::json(payment, &Style::default())));
+        rows.extend(page.iter().map(|payment| agentpay_protocol::shown::payment(payment, &Style::default())));
         if page.len() < wanted as usize || rows.len() == limit as usize {
             break;
         }
@@ -405,34 +381,6 @@ pub fn nonce(context: &Context, command: Nonce) -> Result<Output> {
             Call::ReleaseNonce { reservation_id: id },
             "Released.",
             &["nonce", "reservation_id"],
-        ),
-    }
-}
-
-pub fn subagent(context: &Context, command: Subagent) -> Result<Output> {
-    match command {
-        Subagent::Add { name, scopes, expires, tokens, per_tx, daily, lifetime } => {
-            let call = Call::AddSubAgent(Box::new(SubAgent {
-                name,
-                scopes,
-                expires_in: expires,
-                tokens,
-                per_tx,
-                daily,
-                lifetime,
-            }));
-            listed(
-                context.agent()?,
-                call,
-                "Added. The token is shown only now.",
-                &["name", "agent_key_id", "agent_auth_token", "scopes", "expires_at"],
-            )
-        }
-        Subagent::Revoke { name } => listed(
-            context.agent()?,
-            Call::RevokeSubAgent { agent: name },
-            "Revoked.",
-            &["name", "agent_key_id"],
         ),
     }
 }

@@ -69,6 +69,11 @@ pub fn report(mut client: Client, by: Dimension, filters: Filters) -> Result<Out
             "Nothing was paid.",
         ),
         render::table(&with_bars(&days), &["date", "amount", "asset", "share"], ""),
+        render::table(
+            &report["paid_but_failed"],
+            &["payment_id", "service", "amount", "asset", "http_status", "outcome"],
+            "",
+        ),
         render::table(&report["budgets"], &["rule", "window", "remaining", "asset", "runs_out_at"], ""),
         render::table(&report["balances"], &["wallet", "network", "remaining", "asset", "runs_out_at"], ""),
     ];

@@ -10,8 +10,8 @@ use serde_json::{Value, json};
 
 use crate::context::Context;
 use crate::output::Output;
-use crate::payment_json::extend;
 use crate::{checks, render, sdk};
+use agentpay_protocol::shown::extend;
 
 #[derive(Args)]
 pub struct Status {

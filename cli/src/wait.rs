@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::output::Output;
-use crate::payment_json::{approval_command, extend};
+use agentpay_protocol::shown::{approval_command, extend};
 
 pub const RECEIPT: Duration = Duration::from_secs(30);
 /// A little over the two minutes for which a reserved nonce can hold a payment back.
@@ -22,6 +22,8 @@ const FIRST_OFFER: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Until {
+    /// A person has decided.
+    Decided,
     /// A node has been given the transaction.
     Offered,
     Mined,
@@ -57,6 +59,7 @@ fn phase(payment: &Payment, until: Until) -> Option<Phase> {
     match payment.status {
         _ if payment.is_final => None,
         Status::PendingApproval => Some(Phase::Person),
+        _ if until == Until::Decided => None,
         Status::Approved => Some(Phase::Signing),
         Status::Signed if payment.failure.is_some() => None,
         Status::Signed | Status::Broadcast => (until != Until::Offered || !offered).then_some(Phase::Receipt),
@@ -207,21 +210,6 @@ impl Drop for Waiter {
 
 /// Tells the daemon, once the output is written, that an equal request is no longer a retry.
 pub fn acknowledged(output: Output, mut client: Client, payment: &Payment) -> Output {
-    if payment.idempotency_key.is_some()
-        || matches!(payment.status, Status::PendingApproval | Status::Approved)
-    {
-        return output;
-    }
-    let call = Call::Acknowledge { payment_id: payment.payment_id };
-    let acknowledge = move || {
-        for _ in 0..20 {
-            match client.call::<Value>(call.clone()) {
-                Err(error) if error.code == Code::RateLimited => {
-                    std::thread::sleep(Duration::from_millis(50))
-                }
-                _ => break,
-            }
-        }
-    };
-    Output { then: Some(Box::new(acknowledge)), ..output }
+    let payment = payment.clone();
+    Output { then: Some(Box::new(move || client.acknowledge(&payment))), ..output }
 }

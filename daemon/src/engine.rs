@@ -16,11 +16,20 @@ pub struct Engine {
     pub(crate) signer: Arc<dyn Signer>,
     pub(crate) nodes: Arc<dyn Connector>,
     pub(crate) callers: Arc<Callers>,
+    pub(crate) turns: crate::turns::Turns,
+    pub(crate) domains: crate::pay::authorize::Domains,
 }
 
 impl Engine {
     pub fn new(ledger: Ledger, signer: Arc<dyn Signer>, nodes: Arc<dyn Connector>) -> Self {
-        Self { ledger, signer, nodes, callers: Arc::default() }
+        Self {
+            ledger,
+            signer,
+            nodes,
+            callers: Arc::default(),
+            turns: Default::default(),
+            domains: Default::default(),
+        }
     }
 
     /// The admin's own endpoints: the only ones that are believed.

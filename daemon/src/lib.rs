@@ -7,6 +7,7 @@ mod backup;
 mod callers;
 mod catalog;
 mod engine;
+mod fetch;
 mod follow;
 mod keys;
 mod names;
@@ -17,6 +18,7 @@ mod report;
 mod server;
 mod setup;
 mod subagent;
+mod turns;
 
 pub use backup::{addresses, restore, verify_backup};
 pub use callers::Caller;

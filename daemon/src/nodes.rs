@@ -15,6 +15,9 @@ use serde_json::{Value, json};
 /// The sandbox adds an empty block when asked after this many quiet seconds, so that deadlines pass.
 const QUIET_SECONDS: u64 = 30;
 
+/// The sandbox's own method, for its seller.
+pub const CALL_DOLLAR: &str = "sandbox_callDollar";
+
 pub trait Connector: Send + Sync {
     /// The endpoints that the admin saved, if any.
     fn saved(&self, network: &Network) -> Result<Option<Node>>;
@@ -132,13 +135,14 @@ impl Sandbox {
 impl Transport for Sandbox {
     fn request<'a>(&'a self, method: &'a str, params: Value) -> BoxFuture<'a, Result<Value, RpcError>> {
         Box::pin(async move {
-            if method != "eth_sendRawTransaction" {
+            if method != "eth_sendRawTransaction" && method != CALL_DOLLAR {
                 return self.serve(None, method, &params).await;
             }
             let raw: agentpay_chain::Bytes =
                 serde_json::from_value(params[0].clone()).map_err(unavailable)?;
             let hash = alloy_primitives::keccak256(&raw);
-            self.serve(Some(Step::Transaction(raw)), "eth_chainId", &Value::Null).await.map(|_| json!(hash))
+            let step = if method == CALL_DOLLAR { Step::CallDollar(raw) } else { Step::Transaction(raw) };
+            self.serve(Some(step), "eth_chainId", &Value::Null).await.map(|_| json!(hash))
         })
     }
 }

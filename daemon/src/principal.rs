@@ -157,6 +157,12 @@ pub fn authenticate_agent(
     live_agent(settings, id, now).map(|_| Principal::Agent(id))
 }
 
+pub fn authenticate_token(settings: &Settings, token: &Secret, now: Timestamp) -> Result<Principal> {
+    let hash = token_hash(token);
+    let holder = settings.agents.iter().find(|agent| agent.token_hash.ct_eq(&hash).into());
+    authenticate_agent(settings, holder.map_or(Uuid::nil(), |agent| agent.id), token, now)
+}
+
 pub fn live_agent(settings: &Settings, id: Uuid, now: Timestamp) -> Result<&Agent> {
     let agent = settings.agent(id).ok_or_else(|| unauthorized("the agent no longer exists"))?;
     for holder in settings.ancestry(agent) {

@@ -85,6 +85,7 @@ pub fn initial_settings(
         expires_at: None,
         frozen: false,
         revoked: false,
+        is_session: false,
     };
     let mut settings = Settings {
         home_agent: Some(agent.id),

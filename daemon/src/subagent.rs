@@ -2,6 +2,7 @@
 
 use agentpay_ledger::{Agent, Settings, Tx};
 use agentpay_policy::{Entry, List, RuleSpec, Source};
+use agentpay_protocol::call::Scope;
 use agentpay_protocol::call::SubAgent;
 use agentpay_protocol::error::variant_name;
 use agentpay_protocol::{Code, Error, Period, Result};
@@ -79,10 +80,19 @@ fn add(tx: &mut Tx, principal: &Principal, terms: SubAgent, token_hash: [u8; 32]
         expires_at: Some(parents_end.map_or(wanted, |end| end.min(wanted))),
         frozen: false,
         revoked: false,
+        is_session: !terms.services.is_empty(),
     };
-    let SubAgent { per_tx, daily, lifetime, tokens, .. } = terms;
-    if tokens.len() > MAX_TOKENS {
-        return Err(Error::invalid(format!("a sub-agent can be given at most {MAX_TOKENS} tokens")));
+    let SubAgent { per_tx, daily, lifetime, tokens, services, .. } = terms;
+    if agent.is_session
+        && (lifetime.is_none()
+            || agent.scopes.iter().any(|scope| !matches!(scope, Scope::Http | Scope::Read)))
+    {
+        return Err(Error::invalid("a session needs a budget, and has no scopes but http and read"));
+    }
+    if tokens.len().max(services.len()) > MAX_TOKENS {
+        return Err(Error::invalid(format!(
+            "a sub-agent can be given at most {MAX_TOKENS} tokens, and as many services"
+        )));
     }
     let (name, allow_tokens) = (
         format!("budget of {} ({:.8})", agent.name, agent.id.to_string()),
@@ -92,6 +102,7 @@ fn add(tx: &mut Tx, principal: &Principal, terms: SubAgent, token_hash: [u8; 32]
         name,
         agent: Some(List::one(agent.id)),
         allow_tokens,
+        allow_services: agent.is_session.then_some(List(services)),
         per_tx,
         daily,
         lifetime,

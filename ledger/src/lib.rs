@@ -1,5 +1,6 @@
 //! All durable state. One writer runs every job, so a decision and its record are never apart.
 
+mod answers;
 mod audit;
 mod charges;
 mod clock;

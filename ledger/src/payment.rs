@@ -144,6 +144,9 @@ pub struct Payment {
     pub summary: Summary,
     /// What to sign, in the chain's own terms.
     pub plan: Value,
+    /// For paid HTTP: the offer and what came of it, in the daemon's own terms.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub purchase: Option<Value>,
     pub labels: Labels,
     /// The owner's note, and the category under which reports file it. Neither affects a decision.
     pub note: Option<String>,
@@ -192,6 +195,7 @@ impl Payment {
             action,
             summary,
             plan,
+            purchase: None,
             labels: Labels::default(),
             note: None,
             filed_under: None,

@@ -95,6 +95,9 @@ pub struct Agent {
     pub expires_at: Option<Timestamp>,
     pub frozen: bool,
     pub revoked: bool,
+    /// A sub-agent that can only pay for HTTP, within a budget.
+    #[serde(default)]
+    pub is_session: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

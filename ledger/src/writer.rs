@@ -268,6 +268,7 @@ impl Writer {
             tx.execute("UPDATE clock SET latest = ?1", [tx.now.as_millisecond()])?;
             if tidy {
                 tx.forget_expired_requests()?;
+                tx.forget_old_answers()?;
             }
         }
         tx.execute("COMMIT", [])?;

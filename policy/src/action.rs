@@ -106,7 +106,18 @@ pub struct Action {
     pub category: Option<String>,
     /// Host and path of the service that is paid.
     pub service: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub purchasing: Option<Purchasing>,
     pub has_memo: bool,
+}
+
+/// What is known of a payment to a service.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+pub struct Purchasing {
+    pub in_session: bool,
+    /// Absent for a host that this agent has not paid.
+    pub usual_price: Option<Amount>,
+    pub payee_changed: bool,
 }
 
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -141,6 +152,7 @@ impl Action {
             doubt: None,
             category: None,
             service: None,
+            purchasing: None,
             has_memo: false,
         }
     }

@@ -289,6 +289,14 @@ impl<'a> Case<'a> {
             if service_among(&rule.deny_services, service) {
                 deny("deny_services", format!("{service} is a denied service"));
             }
+            if spec.require_session == Some(true)
+                && !action.purchasing.as_ref().is_some_and(|it| it.in_session)
+            {
+                deny(
+                    "require_session",
+                    format!("{service} is paid only with a token from `agentpay session open`"),
+                );
+            }
         }
         if !admits(&rule.allow_categories, action.category.as_ref()) {
             let allowed: Vec<&str> = rule.allow_categories.iter().flatten().map(String::as_str).collect();
@@ -336,6 +344,29 @@ impl<'a> Case<'a> {
                 reasons.push(format!("{} is not {}", leg.recipient, variant_name(&least)));
             }
         }
-        reasons.into_iter().map(|reason| format!("{}: {reason}", self.rule.name())).collect()
+        reasons
+            .into_iter()
+            .chain(self.service_asks())
+            .map(|reason| format!("{}: {reason}", self.rule.name()))
+            .collect()
+    }
+
+    fn service_asks(&self) -> Vec<String> {
+        let Some(service) = &self.action.service else { return Vec::new() };
+        let (spec, past) = (&self.rule.entry.spec, self.action.purchasing.clone().unwrap_or_default());
+        let has_jumped = |(usual, percent): &(Amount, crate::Whole)| {
+            self.total.times(100) > usual.times(100 + u64::from(percent.0))
+        };
+        let reasons = [
+            (spec.approve_new_services == Some(true) && past.usual_price.is_none())
+                .then(|| format!("{service} has not been paid before")),
+            (spec.approve_changed_payee == Some(true) && past.payee_changed)
+                .then(|| format!("{service} names another payee than before")),
+            past.usual_price
+                .zip(spec.approve_price_rise_percent)
+                .filter(has_jumped)
+                .map(|(usual, _)| format!("the price has risen from {usual} to {}", self.total)),
+        ];
+        reasons.into_iter().flatten().collect()
     }
 }

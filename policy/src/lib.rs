@@ -13,7 +13,7 @@ mod scope;
 mod spec;
 mod usage;
 
-pub use action::{Action, Asset, Fee, Footprint, Leg, Member, Need, Payer, Purpose, Target};
+pub use action::{Action, Asset, Fee, Footprint, Leg, Member, Need, Payer, Purchasing, Purpose, Target};
 pub use compile::{Catalog, Problem};
 pub use decide::{Decision, decide};
 pub use exposure::{Exposure, exposure};

@@ -58,6 +58,16 @@ impl Rule {
         self.covers_payer(payer) && self.scope.answerable(payer) == payer.lineage.first()
     }
 
+    /// Whether the admin has written this very host into it, and not only a domain above it.
+    pub fn names_service(&self, payer: &Payer, service: &str) -> bool {
+        let host = |text: &str| text.split('/').next().map(str::to_owned);
+        let named = self.scope.services.iter().chain(&self.allow_services).flatten();
+        let exact = named.filter(|pattern| host(pattern) == host(service)).cloned().collect();
+        self.entry.source != Source::Parent
+            && self.covers_payer(payer)
+            && crate::scope::service_among(&exact, service)
+    }
+
     pub fn covers_network(&self, network: &String) -> bool {
         admits(&self.scope.networks, Some(network))
     }
@@ -162,6 +172,10 @@ impl Rules {
 
     /// The running totals that a charge adds to.
     pub fn meters(&self, measure: Measure, footprint: &Footprint) -> BTreeSet<Meter> {
+        // What the admin sweeps out of a wallet is no agent's spending.
+        if measure == Measure::Amount && footprint.payer.lineage.is_empty() {
+            return BTreeSet::new();
+        }
         let rules = self.matching(footprint);
         let limits = rules.iter().flat_map(|rule| rule.limits.iter().map(move |limit| (rule, limit)));
         limits

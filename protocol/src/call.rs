@@ -18,6 +18,13 @@ pub enum Call {
     /// The networks and tokens that can be named.
     Catalog,
     Spend(Box<Spend>),
+    Fetch(Box<crate::fetch::Fetch>),
+    /// A part of the body of this connection's next `Fetch`.
+    Upload {
+        body: crate::fetch::Body,
+    },
+    /// The next part of the answer to this connection's last `Fetch`.
+    Download,
     /// The caller has passed the result on, so an equal request from now on is a new payment.
     Acknowledge {
         payment_id: Uuid,
@@ -267,6 +274,9 @@ pub struct SubAgent {
     pub scopes: Option<Vec<Scope>>,
     pub expires_in: Option<Period>,
     pub tokens: Vec<String>,
+    /// With any, it is a session.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub services: Vec<String>,
     pub per_tx: Option<Amount>,
     pub daily: Option<Amount>,
     pub lifetime: Option<Amount>,

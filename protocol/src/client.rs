@@ -15,6 +15,7 @@ use crate::call::Call;
 use crate::frame::{Auth, Outcome, Reply, Request, Secret};
 use crate::home::Home;
 use crate::password_proof::Challenge;
+use crate::view::{Payment, Status};
 use crate::{Code, Error, Result};
 
 /// Longer than the daemon takes over any call, including those that wait.
@@ -80,6 +81,23 @@ impl Client {
         }
         T::deserialize(result?)
             .map_err(|error| Error::internal(format!("the daemon's reply is unexpected: {error}")))
+    }
+
+    /// Tells the daemon that the result was passed on, so that an equal request is no longer a retry.
+    pub fn acknowledge(&mut self, payment: &Payment) {
+        if payment.idempotency_key.is_some()
+            || matches!(payment.status, Status::PendingApproval | Status::Approved)
+        {
+            return;
+        }
+        for _ in 0..20 {
+            match self.call::<Value>(Call::Acknowledge { payment_id: payment.payment_id }) {
+                Err(error) if error.code == Code::RateLimited => {
+                    std::thread::sleep(Duration::from_millis(50))
+                }
+                _ => break,
+            }
+        }
     }
 
     fn exchange(&mut self, call: Call) -> Result<Value> {

@@ -37,6 +37,9 @@ pub enum Code {
     VaultDamaged,
     StorageFailed,
     CheckFailed,
+    HttpFailed,
+    UnsupportedOffer,
+    PaidRequestFailed,
     /// Also what a client reads for a code from a later version.
     #[serde(other)]
     Internal,

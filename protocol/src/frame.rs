@@ -48,6 +48,8 @@ pub enum Auth {
         key_id: Uuid,
         token: Secret,
     },
+    /// An agent, by its token alone.
+    Token(Secret),
     Password(Secret),
     /// See [`crate::password_proof`].
     PasswordProof(Secret),

@@ -7,10 +7,12 @@ pub mod audit;
 pub mod call;
 pub mod client;
 pub mod error;
+pub mod fetch;
 pub mod frame;
 pub mod home;
 pub mod password_proof;
 pub mod period;
+pub mod shown;
 pub mod text;
 pub mod view;
 

@@ -104,6 +104,8 @@ pub struct Payment {
     pub authorization: Option<Authorization>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub receipt: Option<Receipt>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub purchase: Option<crate::fetch::Purchase>,
 }
 
 /// The version of the transaction that was mined, or else the newest.

@@ -31,6 +31,8 @@ sol! {
 pub enum Step {
     Transaction(Bytes),
     Faucet(Address),
+    /// A call of the token by nobody, as a facilitator would make it. It is refused if it reverts.
+    CallDollar(Bytes),
     BaseFee(u64),
     Empty,
 }
@@ -111,6 +113,9 @@ impl Chain {
                 included = Some(Included { transaction, from, success, gas_used });
             }
             Step::Faucet(to) => logs = fund(&mut state, *to, &Setting { trial: true, ..setting })?,
+            Step::CallDollar(data) => {
+                logs = call_dollar(&mut state, data.clone(), &Setting { trial: true, ..setting })?
+            }
             Step::BaseFee(fee) => setting.base_fee = *fee,
             Step::Empty => {}
         }
@@ -181,11 +186,25 @@ fn fund(state: &mut InMemoryDB, to: Address, setting: &Setting) -> Result<Vec<Lo
     let in_base_units =
         |whole: u64, decimals: u8| U256::from(u128::from(whole) * 10u128.pow(decimals.into()));
     let data = mintCall { to, amount: in_base_units(FAUCET_DOLLARS, DOLLAR_DECIMALS) }.abi_encode().into();
-    let minting = TxEnv { kind: DOLLAR.into(), data, chain_id: Some(CHAIN_ID), ..TxEnv::default() };
-    let outcome = execute(state, setting, minting)?;
-    state.commit(outcome.state);
+    let logs = call_dollar(state, data, setting)?;
     let mut account = state.cache.accounts.get(&to).map(|account| account.info.clone()).unwrap_or_default();
     account.balance = account.balance.saturating_add(in_base_units(FAUCET_COINS, 18));
     state.insert_account_info(to, account);
+    Ok(logs)
+}
+
+fn call_dollar(state: &mut InMemoryDB, data: Bytes, setting: &Setting) -> Result<Vec<Log>, Refusal> {
+    let call = TxEnv {
+        kind: DOLLAR.into(),
+        data,
+        gas_limit: 1_000_000,
+        chain_id: Some(CHAIN_ID),
+        ..TxEnv::default()
+    };
+    let outcome = execute(state, setting, call)?;
+    if !outcome.result.is_success() {
+        return Err(Refusal::reverted(&outcome.result));
+    }
+    state.commit(outcome.state);
     Ok(outcome.result.into_logs())
 }

@@ -9,6 +9,7 @@ const input = {
   language: "Solidity",
   sources: {
     "Dollar.sol": { content: read("../../sandbox/contracts/Dollar.sol") },
+    "Proxies.sol": { content: read("Proxies.sol") },
     "Quirks.sol": { content: read("Quirks.sol") },
   },
   settings: {

@@ -10,6 +10,7 @@ use alloy_primitives::{hex, keccak256};
 use super::{Value, eventually, http, json, peers, text};
 
 pub const TOKEN: &str = "0x000000000000000000000000000000000000c0de";
+pub const PERMIT2: &str = "0x000000000022d473030f116ddee9f6b43ac78ba3";
 const STRANGER: &str = "0xf39fd6e51aad88f6f4ce6ab8827279cfffb92266";
 
 static CONTRACTS: LazyLock<Value> = LazyLock::new(|| {
@@ -77,6 +78,21 @@ impl Anvil {
 
     pub fn place(&self, contract: &str, address: &str) {
         self.rpc("anvil_setCode", json!([address, format!("0x{}", Self::code_of(contract))]));
+    }
+
+    /// The published code has its domain separator built in, made for another address.
+    pub fn place_permit2(&self) {
+        let code = Anvil::code_of("Permit2");
+        self.rpc("anvil_setCode", json!([PERMIT2, format!("0x{code}")]));
+        let built_in = hex::encode(self.read(PERMIT2, "DOMAIN_SEPARATOR()", &[]).to_be_bytes::<32>());
+        let parts = [
+            &keccak256("EIP712Domain(string name,uint256 chainId,address verifyingContract)").to_string(),
+            &keccak256("Permit2").to_string(),
+            "31337",
+            PERMIT2,
+        ];
+        let right = hex::encode(keccak256(hex::decode(&Anvil::encode("", &parts)[10..]).unwrap()));
+        self.rpc("anvil_setCode", json!([PERMIT2, format!("0x{}", code.replace(&built_in, &right))]));
     }
 
     /// Calldata for arguments that each fit a word.

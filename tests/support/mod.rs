@@ -2,17 +2,19 @@
 
 mod anvil;
 mod cli;
-mod http;
+pub mod http;
 mod proxy;
+mod sellers;
 mod wire;
 mod world;
 
 use std::path::PathBuf;
 use std::time::{Duration, Instant};
 
-pub use anvil::{Anvil, TOKEN, units};
+pub use anvil::{Anvil, PERMIT2, TOKEN, units};
 pub use cli::{Cli, PASSWORD, Ran, Running};
 pub use proxy::{Answer, Proxy};
+pub use sellers::{Page, Serving, Site, Visit, offer};
 pub use serde_json::{Value, json};
 pub use wire::Wire;
 pub use world::World;
@@ -39,7 +41,11 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = probe() {
             return found;
         }
-        assert!(started.elapsed() < Duration::from_secs(150), "never happened: {what}");
+        assert!(
+            started.elapsed()
+                < Duration::from_secs(std::env::var("PATIENCE").map_or(150, |it| it.parse().unwrap())),
+            "never happened: {what}"
+        );
         std::thread::sleep(
             (started.elapsed() / 5).clamp(Duration::from_millis(10), Duration::from_millis(400)),
         );

@@ -36,8 +36,10 @@ impl World {
                 .to_lowercase();
         chain.set_coin(&address, 10);
         chain.mint(TOKEN, &address, "1000");
+        let chain_id =
+            u64::from_str_radix(&text(&chain.rpc("eth_chainId", serde_json::json!([])))[2..], 16).unwrap();
         cli.admin(&format!(
-            "chain add local --chain-id 31337 --rpc-url {} --daily-gas 1 --max-gas-per-tx 0.5",
+            "chain add local --chain-id {chain_id} --rpc-url {} --daily-gas 1 --max-gas-per-tx 0.5",
             proxy.url()
         ))
         .ok();

@@ -208,6 +208,7 @@ impl App {
             (Some(Popup::Confirm { purpose, call, .. }), KeyCode::Char('y')) => {
                 Some(Effect::Ask(purpose, call))
             }
+            (Some(_), KeyCode::Char('f')) => self.navigate(key.code),
             (Some(_), _) => None,
             (None, code) => {
                 self.notice.clear();
@@ -350,10 +351,13 @@ impl App {
                 }
                 Err(error) => form.error = Some(explained(&error)),
             },
-            (KeyCode::Char('m'), Subject::Limits(token)) if with_control => {
-                self.drafts.extend(form.change().ok().flatten());
-                form = Form::new(Subject::Approval(token));
-            }
+            (KeyCode::Char('m'), Subject::Limits(token)) if with_control => match form.change() {
+                Ok(change) => {
+                    self.drafts.extend(change);
+                    form = Form::new(Subject::Approval(token));
+                }
+                Err(error) => form.error = Some(explained(&error)),
+            },
             (KeyCode::Char('u'), _) if with_control => value.clear(),
             (KeyCode::Char(typed), _) if !with_control => value.push(typed),
             (KeyCode::Backspace, _) => {

@@ -30,7 +30,7 @@ fn app(in_colour: bool) -> App {
     let mut app = App::new(Duration::from_secs(300), in_colour);
     app.data.0.extend([
         (Topic::Approvals, json!([request(1)])),
-        (Topic::Balances, json!([{ "network": "base", "asset": "USDC", "amount": "480" }, { "network": "base", "asset": "ETH", "amount": null }])),
+        (Topic::Balances, json!([{ "wallet": "main", "network": "base", "asset": "USDC", "amount": "480" }, { "wallet": "main", "network": "base", "asset": "ETH", "amount": null }])),
         (Topic::Budgets, json!([{ "rule": "pocket money", "window": "daily", "asset": "USDC", "used": "20", "limit": "100" }])),
         (Topic::Payments, json!([payment(7, "15"), payment(2, "5")])),
         (Topic::Alerts, json!([{ "at": "2027-01-15T07:30:00Z", "message": "a payment is stuck" }])),

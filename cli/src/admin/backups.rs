@@ -16,8 +16,8 @@ use sha2::{Digest, Sha256};
 
 use crate::context::Context;
 use crate::output::Output;
-use crate::payment_json::extend;
 use crate::{input, render};
+use agentpay_protocol::shown::extend;
 
 pub const MAX_KEY_FILE_BYTES: u64 = 256 * 1024;
 pub const NOTE_FILE: &str = "backups.jsonl";
@@ -74,8 +74,9 @@ impl BackupPassword {
 
 impl Destination {
     /// The file gets its name only once it is whole, on disk, and has passed `verify`.
-    fn write<T>(
+    fn write<T: serde::Serialize>(
         &self,
+        home: &Home,
         fill: impl FnOnce(&mut dyn FnMut(&[u8]) -> Result<()>) -> Result<()>,
         verify: impl FnOnce(&Path) -> Result<T>,
     ) -> Result<(PathBuf, T)> {
@@ -88,12 +89,22 @@ impl Destination {
         };
         let path = std::path::absolute(&self.output).map_err(failed)?;
         let folder = path.parent().unwrap_or(&path);
+        if path.exists() && folder.canonicalize().ok() == home.dir.canonicalize().ok() {
+            return Err(Error::invalid(format!(
+                "{} is in the home, where nothing is ever overwritten",
+                path.display()
+            ))
+            .hint("keep backups on another disk"));
+        }
         let mut draft = std::fs::create_dir_all(folder)
             .and_then(|()| tempfile::NamedTempFile::new_in(folder))
             .map_err(failed)?;
         fill(&mut |bytes| draft.write_all(bytes).map_err(failed))?;
         draft.as_file().sync_all().map_err(failed)?;
         let verified = verify(draft.path())?;
+        if self.overwrite {
+            require_no_key_lost(home, &path, &json!(verified))?;
+        }
         let placed = if self.overwrite { draft.persist(&path) } else { draft.persist_noclobber(&path) };
         placed
             .map_err(|failure| failure.error)
@@ -123,17 +134,44 @@ pub fn note_verified(home: &Home, path: &Path, addresses: &Value) {
         .and_then(|mut file| writeln!(file, "{line}"));
 }
 
-/// Whether a verified backup of this key still lies, unchanged, outside the home.
-pub fn is_backed_up(home: &Home, address: &str) -> bool {
+/// The notes of the verified backups that still lie, unchanged, outside the home.
+fn intact_backups(home: &Home) -> Vec<Value> {
     let (notes, inside) = (
         std::fs::read_to_string(home.dir.join(NOTE_FILE)).unwrap_or_default(),
         home.dir.canonicalize().unwrap_or_default(),
     );
-    notes.lines().filter_map(|line| serde_json::from_str::<Value>(line).ok()).any(|note| {
+    let is_intact = |note: &Value| {
         let path = Path::new(note["path"].as_str().unwrap_or_default());
-        let has_key = note["addresses"].as_array().is_some_and(|all| all.contains(&json!(address)));
-        has_key && !path.starts_with(&inside) && digest(path).is_some_and(|digest| note["sha256"] == digest)
-    })
+        !path.starts_with(&inside) && digest(path).is_some_and(|digest| note["sha256"] == digest)
+    };
+    notes.lines().filter_map(|line| serde_json::from_str(line).ok()).filter(is_intact).collect()
+}
+
+fn addresses_in(note: &Value) -> impl Iterator<Item = &str> {
+    note["addresses"].as_array().into_iter().flatten().filter_map(Value::as_str)
+}
+
+pub fn is_backed_up(home: &Home, address: &str) -> bool {
+    intact_backups(home).iter().flat_map(addresses_in).any(|known| known == address)
+}
+
+/// `replacement` is whatever names the addresses in the new file.
+fn require_no_key_lost(home: &Home, path: &Path, replacement: &Value) -> Result<()> {
+    let place = json!(path.canonicalize().unwrap_or_default().to_str());
+    let (here, elsewhere): (Vec<Value>, Vec<Value>) =
+        intact_backups(home).into_iter().partition(|note| note["path"] == place);
+    let is_safe = |address: &&str| {
+        replacement.to_string().contains(address)
+            || elsewhere.iter().flat_map(addresses_in).any(|known| known == *address)
+    };
+    match here.iter().flat_map(addresses_in).find(|address| !is_safe(address)) {
+        Some(address) => Err(Error::new(
+            Code::AlreadyExists,
+            format!("{} is the only backup of {address}", path.display()),
+        )
+        .hint("choose another path")),
+        None => Ok(()),
+    }
 }
 
 fn open_wallet_backup(path: &Path, password: &Secret) -> Result<Value> {
@@ -147,14 +185,20 @@ pub fn export_after_setup(
     overwrite: bool,
     password: Secret,
 ) -> Result<Value> {
-    let (path, mut shown) =
-        export_key(&mut context.admin()?, &Destination { output, overwrite }, None, &password)?;
+    let (path, mut shown) = export_key(
+        &context.home,
+        &mut context.admin()?,
+        &Destination { output, overwrite },
+        None,
+        &password,
+    )?;
     note_verified(&context.home, &path, &json!([shown["address"]]));
     extend(&mut shown, json!({ "status": "created", "outputPath": path.display().to_string() }));
     Ok(shown)
 }
 
 fn export_key(
+    home: &Home,
     client: &mut Client,
     destination: &Destination,
     wallet: Option<String>,
@@ -162,7 +206,11 @@ fn export_key(
 ) -> Result<(PathBuf, Value)> {
     let file: Value =
         client.call(Call::Admin(AdminCall::ExportKey { wallet, backup_password: Some(password.clone()) }))?;
-    destination.write(|put| put(format!("{file:#}\n").as_bytes()), |path| open_wallet_backup(path, password))
+    destination.write(
+        home,
+        |put| put(format!("{file:#}\n").as_bytes()),
+        |path| open_wallet_backup(path, password),
+    )
 }
 
 pub fn wallet_backup(context: &Context, command: WalletBackup) -> Result<Output> {
@@ -170,7 +218,7 @@ pub fn wallet_backup(context: &Context, command: WalletBackup) -> Result<Output>
     let (path, mut shown, headline, (command, path_key)) = match command {
         WalletBackup::Export { destination, wallet, password } => {
             let (mut client, password) = (context.admin()?, password.read(context, true)?);
-            let (path, shown) = export_key(&mut client, &destination, wallet, &password)?;
+            let (path, shown) = export_key(&context.home, &mut client, &destination, wallet, &password)?;
             (path, shown, "wallet backup exported", ("wallet-backup-export", "outputPath"))
         }
         WalletBackup::Verify { path, password } => {
@@ -209,7 +257,7 @@ pub fn backup(context: &Context, command: Backup) -> Result<Output> {
                 offset += bytes.len() as u64;
                 put(&bytes)?;
             };
-            destination.write(fill, verify)?
+            destination.write(&context.home, fill, verify)?
         }
     };
     let shown = json!({ "path": path.display().to_string(), "addresses": addresses });

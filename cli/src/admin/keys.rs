@@ -215,7 +215,7 @@ fn drain(context: &Context, network: String, to: String, wallet: Option<String>)
     }
     let texts: Vec<String> =
         payments.iter().map(|payment| payment_json::text(payment, &Default::default())).collect();
-    let shown = json!({ "payments": payments.iter().map(|payment| payment_json::json(payment, &Default::default())).collect::<Vec<_>>() });
+    let shown = json!({ "payments": payments.iter().map(|payment| agentpay_protocol::shown::payment(payment, &Default::default())).collect::<Vec<_>>() });
     let output =
         Output::new(shown, if texts.is_empty() { "Nothing was sent.".into() } else { texts.join("\n") });
     Ok(match trouble {
@@ -227,6 +227,10 @@ fn drain(context: &Context, network: String, to: String, wallet: Option<String>)
 fn destroy(context: &Context, Destroy { consent, force }: Destroy, whole_home: bool) -> Result<Output> {
     let home = &context.home;
     agentpay_daemon::harden()?;
+    if !home.vault().exists() && (!home.dir.exists() || crate::status::ask_daemon(home).is_some()) {
+        return Err(Error::new(Code::NotFound, format!("there is no vault in {}", home.dir.display()))
+            .hint("for a service, stop it and run this as its user, with AGENTPAY_HOME set to its home"));
+    }
     if home.vault().exists() && !force {
         let mut at_risk = agentpay_daemon::addresses(home, &context.password(false)?)?;
         at_risk.retain(|address| !backups::is_backed_up(home, address));
@@ -239,6 +243,7 @@ fn destroy(context: &Context, Destroy { consent, force }: Destroy, whole_home: b
     if agentpay_daemon::is_running(home).is_some() {
         daemon::stop(home)?;
     }
+    crate::service::stored_password::forget(home);
     let service = whole_home.then(|| crate::service::remove(home)).flatten();
     // Only what agentpay made is removed: the home may be a folder that holds other things too.
     let is_ours = |name: &str| {

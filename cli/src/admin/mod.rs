@@ -150,7 +150,7 @@ pub fn frozen(mut reply: Value) -> Output {
     let open: Vec<agentpay_protocol::view::Payment> =
         serde_json::from_value(reply["can_still_settle"].take()).unwrap_or_default();
     reply["can_still_settle"] =
-        open.iter().map(|payment| payment_json::json(payment, &Default::default())).collect();
+        open.iter().map(|payment| agentpay_protocol::shown::payment(payment, &Default::default())).collect();
     let table = render::table(&reply["can_still_settle"], &["payment_id", "status", "description"], "");
     let advice = "`agentpay admin payment cancel ID` and `agentpay admin zero-allowance` still work.";
     Output::new(

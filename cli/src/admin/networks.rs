@@ -116,7 +116,12 @@ pub struct SetToken {
 }
 
 pub fn rows(client: &mut Client, listing: Listing) -> Result<Vec<Value>> {
-    client.call(Call::Admin(AdminCall::List(listing)))
+    let key = match listing {
+        Listing::Networks => "networks",
+        Listing::Tokens => "tokens",
+        _ => return client.call(Call::Admin(AdminCall::List(listing))),
+    };
+    serde_json::from_value(client.call::<Value>(Call::Catalog)?[key].take()).map_err(Error::internal)
 }
 
 pub fn apply(client: &mut Client, changes: Vec<Change>) -> Result<Value> {
@@ -124,7 +129,11 @@ pub fn apply(client: &mut Client, changes: Vec<Change>) -> Result<Value> {
 }
 
 pub fn chain(context: &Context, command: Chain) -> Result<Output> {
-    let mut client = context.admin()?;
+    let mut client = if matches!(command, Chain::List | Chain::Current) {
+        context.reader_or_admin()?
+    } else {
+        context.admin()?
+    };
     let (changes, under) = match command {
         Chain::Add(args) => {
             let AddChain {
@@ -200,7 +209,11 @@ pub fn chain(context: &Context, command: Chain) -> Result<Output> {
 }
 
 pub fn token(context: &Context, command: Token) -> Result<Output> {
-    let mut client = context.admin()?;
+    let mut client = if matches!(command, Token::List | Token::Show { .. }) {
+        context.reader_or_admin()?
+    } else {
+        context.admin()?
+    };
     let is_called = |row: &Value, typed: &str| {
         ["key", "symbol"]
             .iter()

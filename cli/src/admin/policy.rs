@@ -14,9 +14,9 @@ use serde_json::{Value, json};
 use super::{call, change, changed, networks};
 use crate::context::Context;
 use crate::output::Output;
-use crate::payment_json::{extend, summary_keys};
 use crate::sdk::keys::with_sdk_keys;
 use crate::{input, render};
+use agentpay_protocol::shown::{extend, summary_keys};
 
 /// A megabyte of text, which takes two in UTF-16.
 const MAX_FILE_BYTES: u64 = 2 * 1024 * 1024;

@@ -15,9 +15,9 @@ use super::networks::{apply, rows};
 use super::{backups, keys};
 use crate::context::Context;
 use crate::output::Output;
-use crate::payment_json::extend;
 use crate::sdk;
 use crate::{daemon, input, render};
+use agentpay_protocol::shown::extend;
 
 #[derive(Args)]
 pub struct Setup {
@@ -146,8 +146,10 @@ fn restore(context: &Context, path: &std::path::Path, args: &Setup) -> Result<Ou
         }
         false => "The ledger matches the chain.",
     };
-    let gap = "Limits and idempotency keys know nothing of what was signed after the backup was made.";
-    Ok(Output::new(shown, format!("{text}\n{state}\n{gap}")))
+    let gap = "Agents and limits are as they were in the backup: one that was revoked or lowered since is back. Check \
+               `agentpay admin agent list` and `admin policy exposure`. Nothing is known of what was signed since.";
+    shown["warnings"] = json!([gap]);
+    Ok(Output::new(shown, format!("{text}\n{state}\nwarning: {gap}")))
 }
 
 /// Returns the password of a wallet backup that was restored, too.
@@ -178,6 +180,7 @@ fn reuse(context: &Context, args: &Setup) -> Result<(Created, Option<Secret>)> {
     ensure_running(context)?;
     let backup_password =
         args.sdk.backup_output.as_ref().map(|_| args.backup_password.read(context, true)).transpose()?;
+    args.sdk.check_names(&mut context.admin()?)?;
     let agent = context.home.saved_agent().map_or("main".into(), |agent| agent.agent_key_id.to_string());
     let reply = super::change(context, Change::RotateAgentToken { agent })?;
     if let Some(id) = reply["approval_request_id"].as_str() {
@@ -239,6 +242,10 @@ pub fn run(context: &Context, args: Setup) -> Result<Output> {
         agentpay_daemon::check_home_is_free(home)?;
     }
     if let Some(path) = &args.restore_from {
+        if args.sdk.changes_settings() {
+            return Err(Error::invalid("--restore-from brings its own networks and limits")
+                .hint("change them after the restore"));
+        }
         return restore(context, path, &args);
     }
     let talks = context.is_interactive() && !context.global.json && !reuses;

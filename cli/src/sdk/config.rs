@@ -15,8 +15,8 @@ use serde_json::{Map, Value, json};
 use super::keys::{sdk_active, sdk_chain, sdk_tokens};
 use crate::context::Context;
 use crate::output::Output;
-use crate::payment_json::extend;
 use crate::{admin, input};
+use agentpay_protocol::shown::extend;
 
 /// `wallet` does not wait longer for nodes.
 const BALANCES_WITHIN: Duration = Duration::from_secs(3);
@@ -64,7 +64,11 @@ pub fn wallet_keys(identity: &Value) -> Value {
 }
 
 fn ask(context: &Context, call: Call) -> Value {
-    context.saved_or_named_agent().and_then(|mut client| client.call(call)).unwrap_or_default()
+    let client = context
+        .home
+        .saved_agent()
+        .and_then(|agent| agentpay_protocol::client::Client::connect(&context.home, agent.into()));
+    client.and_then(|mut client| client.call(call)).unwrap_or_default()
 }
 
 /// What the SDK keeps in its config file. With no daemon, only what the home itself tells.

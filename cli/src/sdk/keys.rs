@@ -3,7 +3,7 @@
 use agentpay_protocol::Amount;
 use serde_json::{Value, json};
 
-use crate::payment_json::extend;
+use agentpay_protocol::shown::extend;
 
 pub fn sdk_chain(network: &Value) -> Value {
     let mut shown = network.clone();

@@ -2,7 +2,8 @@
 
 use std::path::PathBuf;
 
-use agentpay_protocol::admin::{Change, Listing, NetworkChange, TokenChange};
+use agentpay_protocol::admin::{AdminCall, Change, Listing, NetworkChange, TokenChange};
+use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Amount, Code, Error, Result, U256, Wei};
@@ -12,11 +13,10 @@ use serde_json::{Value, json};
 use crate::admin::networks::{apply, rows};
 use crate::context::Context;
 use crate::output::Output;
-use crate::payment_json::extend;
 use crate::render;
+use agentpay_protocol::shown::extend;
 
-const RULE_NAME: &str = "setup";
-/// For one payment, a day and a week, in token units, where no amount is given.
+/// For one payment, a day and a week, in token units, for an amount that is not given.
 const DEFAULT_LIMITS: [u64; 3] = [1, 5, 20];
 
 #[derive(Args)]
@@ -118,6 +118,14 @@ impl Flags {
     }
 
     pub fn check(&self) -> Result<()> {
+        let is_address = |text: &str| {
+            text.strip_prefix("0x").is_some_and(|digits| digits.len() == 40 && hex::decode(digits).is_ok())
+        };
+        if let Some(typed) = self.token.iter().chain(&self.recipient).find(|typed| !is_address(typed.trim()))
+        {
+            return Err(Error::invalid(format!("{} is not an address", quoted(typed)))
+                .hint("write 0x and 40 hex digits"));
+        }
         if self.amounts().iter().flatten().is_sorted() {
             return Ok(());
         }
@@ -201,9 +209,7 @@ impl Flags {
             self.token.iter().map(|typed| Some(typed.trim())).chain(self.allow_native_eth.then_some(None));
         let find_or_add = |typed: Option<&str>| {
             let is_meant = |token: &&Value| match typed {
-                Some(typed) => ["address", "key"]
-                    .iter()
-                    .any(|key| token[key].as_str().is_some_and(|it| it.eq_ignore_ascii_case(typed))),
+                Some(typed) => token["address"].as_str().is_some_and(|it| it.eq_ignore_ascii_case(typed)),
                 None => token["native"] == true,
             };
             known.iter().find(is_meant).cloned().map(Ok).unwrap_or_else(|| {
@@ -228,43 +234,63 @@ impl Flags {
 
     fn token_limits(&self, token: &Value) -> Change {
         let decimals = token["decimals"].as_u64().and_then(|it| it.try_into().ok()).unwrap_or(18);
-        let [per_tx, daily, weekly] = match self.amounts() {
-            [None, None, None] => DEFAULT_LIMITS.map(|units| Some(Amount::whole(units))),
-            given => given.map(|wei| wei.map(|wei| Amount::from_base(wei.0, decimals))),
-        };
+        let given = self.amounts().map(|wei| wei.map(|wei| Amount::from_base(wei.0, decimals)));
+        // A default never undercuts the amount given for a shorter time.
+        let mut floor = Amount::ZERO;
+        let [per_tx, daily, weekly] = [0, 1, 2].map(|index| {
+            floor = given[index].unwrap_or(floor.max(Amount::whole(DEFAULT_LIMITS[index])));
+            Some(floor)
+        });
         let (key, network) = (render::cell(&token["key"]), render::cell(&token["network"]));
         Change::SetToken(TokenChange { key, network, per_tx, daily, weekly, ..TokenChange::default() })
     }
 
-    /// Makes the changes, and returns the keys that tell of them.
-    pub fn apply(&self, client: &mut Client) -> Result<Value> {
+    /// Finds what is wrong with the names in the flags, and changes nothing.
+    pub fn check_names(&self, client: &mut Client) -> Result<()> {
+        if let Some(network) = self.network.clone() {
+            client.call::<Value>(Call::Admin(AdminCall::Preview(Box::new(Change::SwitchNetwork {
+                network,
+            }))))?;
+        }
         let policies = rows(client, Listing::Policies)?;
-        if let Some(id) = self
+        match self
             .attach_policy_id
             .iter()
             .find(|id| policies.iter().all(|policy| policy["id"] != id.trim().to_lowercase().as_str()))
         {
-            return Err(Error::new(Code::NotFound, format!("there is no rule with the id {}", quoted(id)))
-                .hint("see `agentpay admin list-policies`"));
+            Some(id) => {
+                Err(Error::new(Code::NotFound, format!("there is no rule with the id {}", quoted(id)))
+                    .hint("see `agentpay admin list-policies`"))
+            }
+            None => Ok(()),
         }
+    }
+
+    /// Makes the changes, and returns the keys that tell of them.
+    pub fn apply(&self, client: &mut Client) -> Result<Value> {
+        self.check_names(client)?;
         let mut shown = self.limit_keys();
         if self.network.is_none() && !self.sets_limits() {
             return Ok(shown);
         }
         let network = self.activate(client)?;
         if self.sets_limits() {
-            let assets = self.assets(client, &network)?;
-            let mut changes: Vec<Change> = assets.iter().map(|token| self.token_limits(token)).collect();
-            let mut rule = json!({ "name": RULE_NAME, "network": network["chain_id"].to_string(), "pool": "each_wallet" });
+            let (assets, name) =
+                (self.assets(client, &network)?, format!("setup on {}", render::cell(&network["key"])));
+            // The flags say all that may be spent on this network, so the limits that came with its tokens go.
+            let is_outdated = |policy: &Value| {
+                let is_own = policy["source"] == "token"
+                    || (policy["source"] == "command" && policy["name"] == name.as_str());
+                is_own && policy["chain_ids"] == json!([network["chain_id"]])
+            };
+            let outdated = rows(client, Listing::Policies)?.into_iter().filter(is_outdated);
+            let mut changes: Vec<Change> =
+                outdated.map(|policy| Change::RemovePolicy { policy: render::cell(&policy["id"]) }).collect();
+            changes.extend(assets.iter().map(|token| self.token_limits(token)));
+            let mut rule =
+                json!({ "name": name, "network": network["chain_id"].to_string(), "pool": "each_wallet" });
             extend(&mut rule, self.caps());
-            if self.has_caps() {
-                changes.push(Change::SetRule { rule });
-            } else if policies
-                .iter()
-                .any(|policy| policy["name"] == RULE_NAME && policy["source"] == "command")
-            {
-                changes.push(Change::RemovePolicy { policy: RULE_NAME.into() });
-            }
+            changes.extend(self.has_caps().then_some(Change::SetRule { rule }));
             let mut reply = apply(client, changes)?;
             let symbols: Vec<String> = assets.iter().map(|token| render::cell(&token["symbol"])).collect();
             let keys = json!({

@@ -83,11 +83,15 @@ fn steps(manager: Manager, definition: &Definition, file: &std::path::Path) -> V
     let mut steps = Vec::new();
     if let Some(user) = &definition.user {
         let (home, run) = (dir.display(), socket.parent().unwrap_or(socket).display());
-        if !definition.home.vault().exists() {
-            steps.extend(
-                (manager == Manager::Systemd)
-                    .then(|| format!("sudo useradd --system --no-create-home {user}")),
-            );
+        steps.push(match manager {
+            Manager::Systemd => format!("id {user} || sudo useradd --system --no-create-home {user}"),
+            Manager::Launchd => {
+                format!("id {user} || sudo sysadminctl -addUser {user} -shell /usr/bin/false")
+            }
+        });
+        if definition.home.vault().exists() {
+            steps.push(format!("sudo chown -R {user} '{home}'"));
+        } else {
             steps.push(format!("sudo install -d -o {user} -m 700 '{home}'"));
             steps.push(format!(
                 "sudo -u {user} env AGENTPAY_HOME='{home}' '{}' admin setup --no-start",
@@ -168,6 +172,10 @@ pub fn install(context: &Context, args: Install) -> Result<Output> {
                 warnings.push(OPEN_TO_AGENTS);
             }
         }
+    } else if definition.user.is_some() {
+        let _ = std::fs::remove_file(folder.join("agentpay.cred"));
+    } else {
+        stored_password::forget(&definition.home);
     }
     if definition.user.is_some() && !definition.program.ancestors().all(is_roots_alone) {
         warnings.push("a user other than root can replace this program; copy it to /usr/local/bin, and install from there");
@@ -193,9 +201,8 @@ fn is_roots_alone(path: &std::path::Path) -> bool {
     path.metadata().is_ok_and(|found| found.uid() == 0 && found.mode() & 0o022 == 0)
 }
 
-/// Removes the user's own service for this home, and its stored password. Returns how to stop it.
+/// Removes the user's own service for this home. Returns how to stop it.
 pub fn remove(home: &Home) -> Option<&'static str> {
-    stored_password::forget(home);
     let manager = Manager::own();
     let file = manager.folder(false).join(manager.file_name());
     let is_ours = std::fs::read_to_string(&file).ok()?.contains(&definition::home_entry(manager, home).ok()?);

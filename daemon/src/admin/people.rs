@@ -66,6 +66,7 @@ impl Edit<'_> {
             expires_at: None,
             frozen: false,
             revoked: false,
+            is_session: false,
         });
         self.update_agent(step, &name, terms)
     }

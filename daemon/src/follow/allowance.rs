@@ -45,7 +45,8 @@ impl Slot {
 }
 
 enum Reading {
-    Used(Uuid),
+    /// With what was taken, where the chain shows less than the most.
+    Used(Uuid, Option<U256>),
     Lapsed(Uuid),
     /// The ledger had `expected` on hold, and the chain allows only `left`.
     Shrunk {
@@ -174,7 +175,13 @@ impl Follower {
         };
         let used = authorization.is_used(&scene.node, scene.wallet, At::Block(scene.head.number)).await;
         let lapsed = (scene.head.timestamp > authorization.deadline).then_some(Reading::Lapsed(payment.id));
-        Ok(used.map(|used| if used { Some(Reading::Used(payment.id)) } else { lapsed }))
+        if !matches!(used, Ok(true)) {
+            return Ok(used.map(|_| lapsed));
+        }
+        let blocks =
+            (payment.signed_at_block.unwrap_or(scene.head.number).min(scene.head.number), scene.head.number);
+        let taken = agentpay_chain::witness::taken(&scene.node, &authorization, scene.wallet, blocks).await;
+        Ok(taken.map(|taken| Some(Reading::Used(payment.id, taken))))
     }
 
     async fn apply_if_final(&mut self, scene: &Scene) -> Result<()> {
@@ -215,6 +222,10 @@ fn apply(tx: &mut Tx, lane: &Lane, reading: Reading, block: u64) -> Result<()> {
         }
         Reading::Lapsed(id) => {
             let Some(mut payment) = still_open(tx, id, None)? else { return Ok(()) };
+            // A request that got nothing and paid nothing may be made anew.
+            payment.replay_until = payment
+                .replay_until
+                .filter(|_| payment.purchase.as_ref().is_none_or(|it| it["delivered"] == true));
             tx.audit("daemon", "proven_dead", json!({ "payment_id": id, "lapsed_by_block": block }))?;
             record::close_unsigned(
                 tx,
@@ -223,8 +234,12 @@ fn apply(tx: &mut Tx, lane: &Lane, reading: Reading, block: u64) -> Result<()> {
                 Error::new(Code::Cancelled, "the signature expired unused"),
             )
         }
-        Reading::Used(id) => {
+        Reading::Used(id, taken) => {
             let Some(mut payment) = still_open(tx, id, None)? else { return Ok(()) };
+            if let Some((leg, taken)) = payment.action.legs.first_mut().zip(taken) {
+                leg.base_units.0 = taken;
+                (payment.summary.amount, payment.summary.amount_wei) = (leg.counted(), leg.base_units);
+            }
             let flows = plan::of(&payment)?.flows(plan::wallet_of(&payment)?);
             let holds: Vec<_> = payment.leg_holds.drain(..).collect();
             for ((flow, leg), hold) in flows.iter().zip(payment.action.legs.clone()).zip(holds) {

@@ -117,8 +117,7 @@ impl Engine {
             if nonce < mined || taken || under_way {
                 return Ok((payment, None));
             }
-            let book =
-                Book::open(tx, &lane, Some(Counts { mined, pending: mined, block: 0, trusted: true }))?;
+            let book = Book::open(tx, &lane, Some(Counts { mined, pending: mined, trusted: true }))?;
             let widest = if by_admin { nonce::MAX_AHEAD } else { MAX_GAP };
             if nonce > book.first_unleased(0) + widest {
                 return Err(Error::invalid(format!(

@@ -32,7 +32,7 @@ impl Engine {
         let (lane, agent) = (Lane { wallet: agent.wallet.clone(), network: network.id.clone() }, agent.id);
         self.once(&ticket, move |tx| {
             require_unfrozen(&tx.config().settings, &lane.wallet, Some(agent))?;
-            let mut book = Book::open(tx, &lane, Some(Counts { mined, pending, block: 0, trusted: true }))?;
+            let mut book = Book::open(tx, &lane, Some(Counts { mined, pending, trusted: true }))?;
             if tx.in_lane(&lane, Stage::Cleared, None, 1_000)?.iter().any(|payment| payment.broadcast) {
                 return Err(busy("a broadcast is waiting for a nonce, and no lease goes ahead of it".into()));
             }

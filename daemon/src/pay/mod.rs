@@ -1,6 +1,7 @@
 //! The one way of a payment: admit, resolve, decide, record, sign. The follower takes it from there.
 
 pub mod amend;
+pub mod authorize;
 pub mod checks;
 mod forecast;
 mod funds;
@@ -11,7 +12,7 @@ pub mod price;
 pub mod quote;
 pub mod record;
 pub mod resolve;
-mod retry;
+pub mod retry;
 mod sign;
 
 use agentpay_ledger::{Payment, Stage, Tx};
@@ -36,9 +37,9 @@ pub enum Paid {
 }
 
 /// The payment that a request stands for.
-struct Found {
-    payment: Payment,
-    is_new: bool,
+pub struct Found {
+    pub payment: Payment,
+    pub is_new: bool,
 }
 
 impl Engine {
@@ -70,7 +71,8 @@ impl Engine {
             for scope in plan::of(&draft)?.scopes() {
                 require_scope(&config.settings, agent, scope)?;
             }
-            let earlier = if dry_run { None } else { retry::earlier(tx, &callers, &request, &draft, again)? };
+            let earlier =
+                if dry_run { None } else { retry::earlier(tx, &callers, &request, &(&draft).into(), again)? };
             Ok(earlier
                 .map_or(Found { payment: draft, is_new: true }, |payment| Found { payment, is_new: false }))
         });
@@ -78,24 +80,40 @@ impl Engine {
         if !is_new {
             return self.finish(draft, true).await;
         }
-        *refused = (!dry_run).then(|| draft.clone());
-
-        // What the rules forbid at any price is refused without troubling a node.
-        let early = draft.clone();
-        let quote = match self.ledger.run(move |tx| screen(tx, &early)).await {
-            Ok(()) => self.quote(&draft).await,
-            Err(error) => Err(error),
-        };
         if dry_run {
-            let forecast = self.once(ticket, move |tx| forecast::dry_run(tx, draft, &quote?)).await?;
-            return Ok(Paid::DryRun(Box::new(forecast)));
+            return Ok(Paid::DryRun(Box::new(self.dry_run(ticket, draft).await?)));
         }
+        *refused = Some(draft.clone());
+        let found = self.pay_draft(ticket, draft, again).await?;
+        self.finish(found.payment, !found.is_new).await
+    }
+
+    /// What the rules forbid at any price is refused without troubling a node.
+    async fn screen_and_quote(&self, payment: &Payment) -> Result<quote::Quote> {
+        let early = payment.clone();
+        self.ledger.run(move |tx| screen(tx, &early)).await?;
+        self.quote(payment).await
+    }
+
+    pub(crate) async fn forecast(&self, draft: Payment) -> Result<Forecast> {
+        let quote = self.screen_and_quote(&draft).await?;
+        self.ledger.run(move |tx| forecast::dry_run(tx, draft, &quote)).await
+    }
+
+    pub(crate) async fn dry_run(&self, ticket: &Ticket, draft: Payment) -> Result<Forecast> {
+        let forecast = self.forecast(draft).await;
+        self.once(ticket, |_| forecast).await
+    }
+
+    /// Takes a resolved request to its signature, or to the queue for a person or a nonce.
+    pub(crate) async fn pay_draft(&self, ticket: &Ticket, draft: Payment, again: bool) -> Result<Found> {
+        let quote = self.screen_and_quote(&draft).await;
 
         // Decide and record, in one commit. A refusal so far waits for one more look, since an equal
         // request may have been paid meanwhile, with the very budget or funds that are now short.
         let (request, callers) = (ticket.clone(), self.callers.clone());
         let recording = self.ledger.record(move |tx| {
-            if let Some(payment) = retry::earlier(tx, &callers, &request, &draft, again)? {
+            if let Some(payment) = retry::earlier(tx, &callers, &request, &(&draft).into(), again)? {
                 return Ok((Found { payment, is_new: false }, None));
             }
             request.redeem(tx)?;
@@ -111,7 +129,7 @@ impl Engine {
             Some(recorded) => self.sign(recorded).await.map_err(|error| error.payment(id))?,
             None => payment,
         };
-        self.finish(payment, !is_new).await
+        Ok(Found { payment, is_new })
     }
 
     /// Completes a payment that a crash or an approval left unsigned, and shows it.
@@ -126,15 +144,16 @@ impl Engine {
 
     /// Takes a stored payment on to its signature, if it is cleared or half-way there.
     pub(crate) async fn advance(&self, payment: Payment) -> Result<Payment> {
-        let id = payment.id;
-        if payment.stage() != Stage::Cleared {
-            return self.sign_leftover(payment).await;
+        match payment.stage() {
+            // A purchase is signed only with its request at hand, for a challenge of that moment.
+            Stage::Cleared if payment.purchase.is_some() => Ok(payment),
+            Stage::Cleared => self.sign_cleared(payment).await,
+            _ => self.sign_leftover(payment).await,
         }
-        let early = payment.clone();
-        let quoted = match self.ledger.run(move |tx| screen(tx, &early)).await {
-            Ok(()) => self.quote(&payment).await,
-            Err(error) => Err(error),
-        };
+    }
+
+    pub(crate) async fn sign_cleared(&self, payment: Payment) -> Result<Payment> {
+        let (id, quoted) = (payment.id, self.screen_and_quote(&payment).await);
         let recording = self.ledger.record(move |tx| {
             let mut payment = tx.payment(id)?;
             if payment.stage() != Stage::Cleared || record::expire_if_due(tx, &mut payment)? {
@@ -152,18 +171,18 @@ impl Engine {
     }
 
     /// Records a refusal. A denial by policy also goes into the history.
-    async fn refuse(&self, ticket: Ticket, draft: Option<Payment>, error: Error) -> Error {
+    pub(crate) async fn refuse(&self, ticket: Ticket, draft: Option<Payment>, error: Error) -> Error {
         let Some(mut payment) = draft.filter(|_| error.code == Code::PolicyDenied) else {
             self.note_refusal(&ticket, "spend", &error).await;
             return error;
         };
         let mut denial = error.clone();
         let noted = self.ledger.run(move |tx| {
-            denial.hint = Some(record::what_holds_the_budget(tx, &payment, &denial)?);
+            denial.hint = denial.hint.take().map_or_else(|| record::what_holds_the_budget(tx, &payment, &denial), Ok).map(Some)?;
             let detail = json!({ "payment_id": payment.id, "summary": payment.summary, "violations": denial.violations });
             if ticket.refuse(tx, detail)? {
                 // Only what the history shows is kept, so that a refusal stays small.
-                (payment.plan, payment.labels.metadata) = (serde_json::Value::Null, None);
+                (payment.plan, payment.labels.metadata, payment.purchase) = (serde_json::Value::Null, None, None);
                 denial.payment_id = Some(payment.id);
                 record::close_unsigned(tx, &mut payment, Status::Denied, denial.clone())?;
             }

@@ -48,6 +48,10 @@ pub fn wallet_of(payment: &Payment) -> Result<Address> {
     parse_address(&payment.action.payer.wallet)
 }
 
+pub fn scopes(payment: &Payment, plan: &Plan) -> Vec<Scope> {
+    if payment.purchase.is_some() { vec![Scope::Http] } else { plan.scopes() }
+}
+
 impl Plan {
     pub fn to_value(&self) -> Result<Value> {
         serde_json::to_value(self).map_err(Error::internal)

@@ -2,23 +2,20 @@
 
 use agentpay_chain::abi::Erc20;
 use agentpay_chain::address::{chain_id, token_address};
-use agentpay_chain::authorization::{self, Authorization};
 use agentpay_chain::calldata::{Flow, FlowKind};
 use agentpay_chain::fees::{self, Market};
 use agentpay_chain::node::{At, Message};
 use agentpay_chain::simulate::{self, would_revert};
 use agentpay_chain::transaction::{DELEGATION_GAS, intrinsic_gas};
-use agentpay_chain::{Address, Node, effects, typed_data};
+use agentpay_chain::{Address, Node, effects};
 use agentpay_ledger::{Network, Payment, Price, Settings};
 use agentpay_policy::{Action, Asset, Need};
-use agentpay_protocol::call::Scheme;
 use agentpay_protocol::{Code, Error, Result, U256, Wei};
 use futures_util::future::try_join_all;
 use futures_util::{join, try_join};
 
 use super::plan::{self, Plan};
 use super::price;
-use crate::principal::random_bytes;
 use crate::{Engine, names};
 
 /// A call with more distinct effects than this cannot be shown to anybody.
@@ -33,6 +30,8 @@ pub struct Quote {
     pub price: Price,
     /// Absent when signing offline.
     pub counts: Option<Counts>,
+    /// The chain's height, if a trusted node was asked.
+    pub block: Option<u64>,
     /// The wallet's balances, by token; `None` is the network's coin.
     pub balances: Vec<(Option<Address>, U256)>,
     /// Tokens whose decimals a trusted node has now confirmed.
@@ -44,7 +43,6 @@ pub struct Counts {
     pub mined: u64,
     /// Mined, or in a node's pool.
     pub pending: u64,
-    pub block: u64,
     pub trusted: bool,
 }
 
@@ -58,12 +56,12 @@ pub fn insufficient(
         .hint(format!("send {symbol} to {wallet}"))
 }
 
-struct Inquiry<'a> {
+pub(super) struct Inquiry<'a> {
     settings: &'a Settings,
-    network: &'a Network,
-    payment: &'a Payment,
-    wallet: Address,
-    node: Node,
+    pub network: &'a Network,
+    pub payment: &'a Payment,
+    pub wallet: Address,
+    pub node: Node,
     trusted: bool,
 }
 
@@ -78,6 +76,7 @@ impl Engine {
             action: payment.action.clone(),
             price: Price::default(),
             counts: None,
+            block: None,
             balances: Vec::new(),
             confirmed_tokens: Vec::new(),
         };
@@ -114,12 +113,10 @@ impl Engine {
             Plan::Transaction { message, flows, simulated, delegate } => {
                 inquiry.transaction(quote, message, flows, simulated, delegate).await
             }
-            Plan::Authorize { scheme, flow, valid_for, deadline, nonce } => {
-                let now = self.ledger.clock().now().as_second().unsigned_abs();
-                quote.plan = inquiry.authorize(scheme, flow, (now, valid_for, deadline), nonce).await?;
-                inquiry.authorization(quote).await
+            Plan::Signature { authorization: Some(authorization), .. } => {
+                inquiry.check_authorization(quote, &authorization).await
             }
-            Plan::Signature { .. } => inquiry.authorization(quote).await,
+            Plan::Authorize { .. } | Plan::Signature { .. } => inquiry.authorize(self, quote).await,
         }
     }
 }
@@ -176,7 +173,7 @@ impl Inquiry<'_> {
     }
 
     /// The balances of the tokens that these flows take from the wallet. Each must cover its flow.
-    async fn token_balances(&self, flows: &[Flow]) -> Result<Vec<(Option<Address>, U256)>> {
+    pub(super) async fn token_balances(&self, flows: &[Flow]) -> Result<Vec<(Option<Address>, U256)>> {
         let own = flows.iter().filter(|flow| flow.kind == FlowKind::Transfer && flow.owner == self.wallet);
         try_join_all(own.map(|flow| async move {
             let read =
@@ -255,12 +252,8 @@ impl Inquiry<'_> {
         let (mined, pending, surcharge) =
             try_join!(node.nonce(self.wallet, At::Latest), node.nonce(self.wallet, At::Pending), surcharge)?;
         price.surcharge = Wei(surcharge);
-        quote.counts = Some(Counts {
-            mined,
-            pending: pending.max(mined),
-            block: market.head.number,
-            trusted: self.trusted,
-        });
+        quote.counts = Some(Counts { mined, pending: pending.max(mined), trusted: self.trusted });
+        quote.block = self.trusted.then_some(market.head.number);
         if simulated {
             flows = self.simulate(&mut quote.action, &message, gas_limit).await?;
         }
@@ -288,47 +281,5 @@ impl Inquiry<'_> {
             .splice(..0, flows.iter().map(|flow| plan::leg_of_flow(self.settings, self.network, flow)));
         action.needs.extend(flows.iter().any(Flow::is_unlimited).then_some(Need::UnlimitedAllowance));
         Ok(flows)
-    }
-
-    async fn authorize(
-        &self,
-        scheme: Scheme,
-        flow: Flow,
-        (now, valid_for, deadline): (u64, u64, Option<u64>),
-        nonce: Option<U256>,
-    ) -> Result<Plan> {
-        let chain = chain_id(&self.network.id)?;
-        let domain = authorization::domain(&self.node, scheme, flow.token, chain).await?;
-        let (head, next) =
-            try_join!(self.node.head(), authorization::next_nonce(&self.node, scheme, &flow, At::Latest))?;
-        let nonce = match nonce.or(next) {
-            Some(nonce) => nonce,
-            None => U256::from_be_bytes(*random_bytes()?),
-        };
-        let deadline = deadline.unwrap_or(now.max(head.timestamp).saturating_add(valid_for));
-        let (token, owner, to, amount) = (flow.token, Some(self.wallet), flow.to, flow.amount);
-        let data = Authorization { scheme, token, owner, to, amount, nonce, deadline, lasts_until: deadline }
-            .typed_data(&domain);
-        let reading = typed_data::read(&data, chain)?;
-        Ok(Plan::Signature {
-            payload: reading.payload.into(),
-            typed_data: Some(data),
-            authorization: reading.authorization,
-        })
-    }
-
-    /// A signature that could never be used, or never be followed, would only hold budget.
-    async fn authorization(&self, mut quote: Quote) -> Result<Quote> {
-        let Plan::Signature { authorization: Some(authorization), .. } = &quote.plan else {
-            return Err(Error::internal("an authorization was not recognised"));
-        };
-        match authorization.is_used(&self.node, self.wallet, At::Latest).await {
-            Ok(false) => {}
-            Ok(true) => return Err(would_revert("the signature's nonce is already used")),
-            Err(agentpay_chain::RpcError::Rejected { message, .. }) => return Err(would_revert(&message)),
-            Err(error) => return Err(error.into()),
-        }
-        quote.balances = self.token_balances(&[authorization.flow(self.wallet)]).await?;
-        Ok(quote)
     }
 }

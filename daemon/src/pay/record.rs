@@ -14,6 +14,7 @@ use super::plan::{self, Plan};
 use super::quote::Quote;
 use super::retry::REPLAY_WINDOW;
 use super::{price, resolve};
+use crate::fetch::past;
 use crate::principal::{live_agent, require_movable, require_scope};
 use crate::{Principal, approval};
 
@@ -48,8 +49,9 @@ pub fn decide_and_record(tx: &mut Tx, payment: &mut Payment, quote: Quote) -> Re
         Plan::Authorize { .. } => return Err(Error::internal("an authorization was not quoted")),
     };
     hold(tx, payment)?;
+    past::remember(tx, payment)?;
     payment.status = if payment.broadcast { Status::Broadcast } else { Status::Signed };
-    payment.signed_at_block = quote.counts.filter(|counts| counts.trusted).map(|counts| counts.block);
+    payment.signed_at_block = quote.block;
     let detail = json!({ "payment_id": payment.id, "nonce": payment.nonce, "does": payment.summary.description, "network": payment.action.network });
     tx.audit(&actor(tx, payment), "allowed", detail)?;
     tx.save_attempt(payment, attempt)
@@ -70,7 +72,9 @@ pub fn decide_now(tx: &Tx, payment: &mut Payment, quote: &Quote) -> Result<Decis
     let mut action = quote.action.clone();
     if let Some(id) = payment.agent {
         let agent = live_agent(settings, id, tx.now)?;
-        quote.plan.scopes().into_iter().try_for_each(|scope| require_scope(settings, agent, scope))?;
+        plan::scopes(payment, &quote.plan)
+            .into_iter()
+            .try_for_each(|scope| require_scope(settings, agent, scope))?;
         action.payer = settings.payer(agent);
     }
     require_movable(settings, payment)?;
@@ -97,6 +101,7 @@ pub fn decide_now(tx: &Tx, payment: &mut Payment, quote: &Quote) -> Result<Decis
         };
         payment.summary = resolve::summary(settings, &action, &payment.summary.command, description)?;
     }
+    past::recall(tx, &mut action)?;
     payment.action = action;
     let decision = decide(&config.rules, &payment.action, tx, tx.now);
     if let Decision::Deny { violations } = decision {
@@ -297,7 +302,7 @@ pub fn what_holds_the_budget(tx: &Tx, denied: &Payment, denial: &Error) -> Resul
                 &[Stage::Unsent, Stage::Yielded][..],
                 "unsent signatures hold budget until `agentpay payment cancel ID`",
             ),
-            (&[Stage::Authorized], "permits hold budget until they are used or expire"),
+            (&[Stage::Authorized], "permits and paid requests hold budget until they are used or expire"),
             (&[Stage::Allowing], "allowances hold budget until `agentpay approve --amount 0 --broadcast`"),
         ];
         for (stages, advice) in kinds {

@@ -12,21 +12,49 @@ use crate::{Engine, Ticket};
 pub const REPLAY_WINDOW: SignedDuration = SignedDuration::from_hours(1);
 const DUPLICATE_WINDOW: SignedDuration = SignedDuration::from_mins(1);
 
-/// The payment that answers this request, if there is one already. The caller is then attached to it.
+/// What tells one request from another.
+#[derive(Clone)]
+pub struct Asked {
+    pub agent: Option<Uuid>,
+    pub key: Option<String>,
+    pub fingerprint: String,
+}
+
+impl From<&Payment> for Asked {
+    fn from(draft: &Payment) -> Self {
+        Self {
+            agent: draft.agent,
+            key: draft.idempotency_key.clone(),
+            fingerprint: draft.fingerprint.clone(),
+        }
+    }
+}
+
+/// The payment that answers this request, if there is one already.
 pub fn earlier(
     tx: &Tx,
     callers: &Callers,
     ticket: &Ticket,
-    draft: &Payment,
+    asked: &Asked,
     again: bool,
 ) -> Result<Option<Payment>> {
-    let found = match (&draft.idempotency_key, draft.agent) {
+    let found = match (&asked.key, asked.agent) {
         (Some(key), Some(agent)) => tx.payment_with_key(agent, key)?,
         _ if again => None,
-        _ => unclaimed(tx, callers, draft)?,
+        _ => unclaimed(tx, callers, asked)?,
     };
-    let Some(payment) = found else { return Ok(None) };
-    if payment.fingerprint != draft.fingerprint {
+    found.map(|payment| claim(tx, callers, ticket, asked, payment)).transpose()
+}
+
+/// Attaches the caller to a payment that an equal request made.
+pub fn claim(
+    tx: &Tx,
+    callers: &Callers,
+    ticket: &Ticket,
+    asked: &Asked,
+    payment: Payment,
+) -> Result<Payment> {
+    if payment.fingerprint != asked.fingerprint {
         let message = format!(
             "this idempotency key belongs to payment {}, which has other parameters: {}",
             payment.id, payment.summary.description
@@ -35,12 +63,12 @@ pub fn earlier(
     }
     ticket.redeem(tx)?;
     callers.attach(payment.id, &ticket.caller);
-    Ok(Some(payment))
+    Ok(payment)
 }
 
 /// An equal request that waits for a person, or one whose caller left without the result.
-fn unclaimed(tx: &Tx, callers: &Callers, draft: &Payment) -> Result<Option<Payment>> {
-    for id in tx.undelivered(&draft.fingerprint)? {
+fn unclaimed(tx: &Tx, callers: &Callers, asked: &Asked) -> Result<Option<Payment>> {
+    for id in tx.undelivered(&asked.fingerprint)? {
         let payment = tx.payment(id)?;
         let awaits_signing =
             payment.approval.is_some() && matches!(payment.stage(), Stage::Waiting | Stage::Cleared);

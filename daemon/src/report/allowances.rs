@@ -17,7 +17,7 @@ fn row(settings: &Settings, payment: &Payment, leg: &Leg, state: &str, by_permit
         "network": view.summary.network_name, "chain_id": view.summary.chain_id, "wallet": view.wallet, "asset": leg.symbol,
         "asset_id": leg.asset.id, "spender": checksummed(&leg.recipient), "amount": Amount::from_base(leg.base_units.0, leg.decimals),
         "amount_wei": leg.base_units, "unlimited": leg.unlimited, "state": state, "permit2": by_permit2,
-        "expires_at": view.authorization.and_then(|authorization| authorization.valid_until), "payment_id": payment.id,
+        "expires_at": view.authorization.and_then(|it| it.valid_until).or(view.purchase.and_then(|it| it.valid_until)), "payment_id": payment.id,
     }))
 }
 

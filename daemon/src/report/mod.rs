@@ -9,4 +9,4 @@ mod views;
 
 pub use budget::networks_in_use;
 pub use history::Sieve;
-pub use views::{approval_status, approval_view, payment_view};
+pub use views::{approval_status, approval_view, payment_view, signature_hex};

@@ -7,15 +7,18 @@ use agentpay_chain::calldata::FlowKind;
 use agentpay_ledger::{Payment, Settings};
 use agentpay_policy::Leg;
 use agentpay_protocol::call::{Dimension, HistoryFilter};
+use agentpay_protocol::fetch::Outcome;
 use agentpay_protocol::view::{Budget, Status};
 use agentpay_protocol::{Amount, Result};
 use jiff::{SignedDuration, Timestamp};
 use serde_json::{Value, json};
 
 use super::Sieve;
+use crate::fetch::purchase;
 use crate::pay::plan;
 use crate::{Engine, Principal};
 
+const MAX_LISTED: usize = 1_000;
 const NONE: &str = "(none)";
 /// The present rate is that of the last week, or of all time if that is shorter, but of an hour at least.
 const RATE_OVER: (SignedDuration, SignedDuration) =
@@ -55,7 +58,13 @@ fn labels(settings: &Settings, payment: &Payment, leg: &Leg, by: Dimension) -> V
                 .find(|it| it.address == leg.recipient)
                 .map_or_else(|| checksummed(&leg.recipient), |it| it.name.clone()),
         ],
-        Dimension::Service => payment.action.service.iter().cloned().collect(),
+        Dimension::Service => payment
+            .action
+            .service
+            .iter()
+            .filter_map(|service| service.split('/').next())
+            .map(String::from)
+            .collect(),
         Dimension::Category => payment
             .filed_under
             .iter()
@@ -93,10 +102,19 @@ impl Engine {
     ) -> Result<Value> {
         let (config, now) = (self.ledger.config(), self.ledger.clock().now());
         let settings = &config.settings;
+        if filter.status.is_some_and(|status| status != Status::Confirmed) {
+            return Err(agentpay_protocol::Error::invalid("a report is of confirmed payments only")
+                .hint("`agentpay history` filters by status"));
+        }
         let confirmed =
             |filter| Sieve::new(settings, HistoryFilter { status: Some(Status::Confirmed), ..filter });
         let mut sums: BTreeMap<(String, String), BTreeMap<String, (Amount, u64)>> = BTreeMap::new();
+        let mut paid_but_failed = Vec::new();
         self.scan(&principal, &confirmed(filter)?, |payment| {
+            if let Some(it) = purchase::view(&payment)?.filter(|it| it.outcome == Outcome::PaidButFailed && paid_but_failed.len() < MAX_LISTED) {
+                let (amount, asset) = (payment.summary.amount, &payment.summary.asset);
+                paid_but_failed.push(json!({ "payment_id": payment.id, "service": it.service, "amount": amount, "asset": asset, "http_status": it.http_status, "outcome": it.outcome }));
+            }
             for leg in paid(&payment)? {
                 for label in labels(settings, &payment, leg, by) {
                     let day = sums
@@ -126,7 +144,7 @@ impl Engine {
                 .wallet(&payment.action.payer.wallet)
                 .map(|wallet| wallet.name.clone())
                 .unwrap_or_default();
-            if now.duration_since(payment.created_at) <= RATE_OVER.1 {
+            if now.duration_since(payment.created_at) <= RATE_OVER.1 && payment.agent.is_some() {
                 for leg in paid(&payment)? {
                     let sum = lately
                         .entry((wallet.clone(), payment.summary.chain_id, leg.asset.id.clone()))
@@ -152,7 +170,7 @@ impl Engine {
             Some(json!({ "wallet": it.wallet, "network": it.network, "asset": it.asset, "remaining": it.amount, "runs_out_at": runs_out_at }))
         });
         Ok(
-            json!({ "by": by, "totals": totals, "series": series, "budgets": budgets.collect::<Vec<_>>(), "balances": balances.collect::<Vec<_>>() }),
+            json!({ "by": by, "totals": totals, "series": series, "paid_but_failed": paid_but_failed, "budgets": budgets.collect::<Vec<_>>(), "balances": balances.collect::<Vec<_>>() }),
         )
     }
 }

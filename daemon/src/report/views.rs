@@ -15,7 +15,7 @@ use crate::pay::plan::{self, Plan};
 use crate::pay::price;
 
 /// `r`, `s` and a `v` of 27 or 28, as contracts and libraries take it.
-fn signature_hex(signed: &Signed) -> String {
+pub fn signature_hex(signed: &Signed) -> String {
     let mut bytes = signed.signature.clone();
     bytes.last_mut().into_iter().for_each(|parity| *parity += 27);
     format!("0x{}", hex::encode(bytes))
@@ -104,7 +104,8 @@ pub fn payment_view(settings: &Settings, payment: &Payment) -> Result<view::Paym
         needs_quorum: waiting.is_some_and(|approval| !approval.quorums.is_empty()),
         cancel_requested: payment.cancel_requested,
         transaction: transaction(settings, payment),
-        authorization: authorization(payment)?,
+        authorization: if payment.purchase.is_some() { None } else { authorization(payment)? },
+        purchase: crate::fetch::purchase::view(payment)?,
         receipt: payment.mined.as_ref().map(|mined| mined.receipt.clone()),
     })
 }

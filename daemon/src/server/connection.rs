@@ -18,7 +18,7 @@ use zeroize::Zeroizing;
 
 use super::Server;
 use super::limits::Busy;
-use crate::principal::{authenticate_agent, unauthorized};
+use crate::principal::{authenticate_agent, authenticate_token, unauthorized};
 use crate::{Caller, Principal, Ticket};
 
 /// How long a client may take over its first request, and then over each later one.
@@ -57,6 +57,7 @@ pub async fn serve(server: Arc<Server>, stream: Stream) {
     };
     let mut session = Session { peer: Arc::clone(&peer), uid, is_admin: false, is_known: false };
     let (mut reader, mut stopping) = (BufReader::with_capacity(4_096, &peer.0), server.stopping.subscribe());
+    let mut bodies = super::bodies::Bodies::default();
     loop {
         let idle = server.limits.idle();
         let limit = if session.is_admin { MAX_ADMIN_REQUEST_BYTES } else { MAX_REQUEST_BYTES };
@@ -94,7 +95,7 @@ pub async fn serve(server: Arc<Server>, stream: Stream) {
         let Some(admitted) = admitted else { return };
         if let Some((ticket, call, busy)) = admitted {
             let id = ticket.id;
-            let result = server.dispatch(ticket, call, &busy).await;
+            let result = server.dispatch(ticket, call, &busy, &mut bodies).await;
             if !send(&peer, Some(id), result).await {
                 return;
             }
@@ -127,6 +128,7 @@ impl Session {
             Auth::Connection if self.is_admin => Ok(Principal::Admin),
             Auth::Connection => Ok(Principal::Nobody),
             Auth::Agent { key_id, token } => authenticate_agent(settings, *key_id, token, now),
+            Auth::Token(token) => authenticate_token(settings, token, now),
             Auth::Password(_) | Auth::PasswordProof(_) if !server.access.admits_admin(self.uid) => {
                 Err(unauthorized("this user may not act as admin")
                     .hint("the daemon admits admins named with --allow-admin-euid"))

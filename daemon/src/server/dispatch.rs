@@ -17,6 +17,7 @@ use tokio::time::Instant;
 use uuid::Uuid;
 
 use super::Server;
+use super::bodies::Bodies;
 use super::limits::Busy;
 use crate::approval::Ballot;
 use crate::principal::{require_unfrozen, unauthorized};
@@ -33,7 +34,13 @@ fn reply(result: Result<impl Serialize>) -> Result<Value> {
 }
 
 impl Server {
-    pub(super) async fn dispatch(&self, ticket: Ticket, call: Call, busy: &Busy<'_>) -> Result<Value> {
+    pub(super) async fn dispatch(
+        &self,
+        ticket: Ticket,
+        call: Call,
+        busy: &Busy<'_>,
+        bodies: &mut Bodies,
+    ) -> Result<Value> {
         let audited_as = match &call {
             Call::Spend(spend) => {
                 // A payment audits its own refusals, with more to say about them.
@@ -42,6 +49,22 @@ impl Server {
                     busy.forgive(8);
                 }
                 return reply(paid);
+            }
+            Call::Fetch(fetch) => {
+                let fetched = self.fetch(ticket, bodies, (**fetch).clone()).await;
+                if fetched
+                    .as_ref()
+                    .is_ok_and(|it| it.payment.as_ref().is_some_and(|payment| !payment.replayed))
+                {
+                    busy.forgive(8);
+                }
+                return reply(fetched);
+            }
+            Call::Upload { body } => {
+                return self.upload(&ticket.principal, bodies, body.clone()).map(|()| json!({}));
+            }
+            Call::Download => {
+                return reply(self.download(&ticket.principal, bodies).await.inspect(|_| busy.forgive(1)));
             }
             Call::ReserveNonce { .. } => Some("reserve_nonce"),
             Call::ReleaseNonce { .. } => Some("release_nonce"),
@@ -73,7 +96,9 @@ impl Server {
                     json!({ "networks": engine.list(Listing::Networks).await?, "tokens": engine.list(Listing::Tokens).await? }),
                 )
             }
-            Call::Spend(spend) => reply(engine.pay(ticket, *spend).await),
+            Call::Spend(_) | Call::Fetch(_) | Call::Upload { .. } | Call::Download => {
+                Err(Error::internal("the call was not dispatched"))
+            }
             Call::Acknowledge { payment_id } => {
                 engine.acknowledge(ticket, payment_id).await.map(|()| json!({}))
             }
@@ -168,7 +193,8 @@ impl Server {
         let ledger = &self.engine.ledger;
         let settings = &ledger.config().settings;
         json!({
-            "address": settings.wallets.first().map(|wallet| checksummed(&wallet.account)), "pid": std::process::id(),
+            "address": settings.wallets.first().map(|wallet| checksummed(&wallet.account)), "addresses": settings.wallets.iter().map(|wallet| checksummed(&wallet.account)).collect::<Vec<_>>(),
+            "pid": std::process::id(),
             "version": env!("CARGO_PKG_VERSION"), "protocol": frame::VERSION, "frozen": settings.frozen,
             "mode": self.access.mode(), "locked": false, "clock_lead_seconds": ledger.clock().lead().as_secs(),
         })
@@ -194,7 +220,7 @@ impl Server {
         })
     }
 
-    async fn fresh_payment(&self, principal: Principal, id: Uuid) -> Result<view::Payment> {
+    pub(super) async fn fresh_payment(&self, principal: Principal, id: Uuid) -> Result<view::Payment> {
         let (payment, lane) = self.engine.payment(principal.clone(), id).await?;
         if payment.is_final && !payment.holds_budget {
             return Ok(payment);

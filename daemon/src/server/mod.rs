@@ -1,5 +1,6 @@
 //! The process: its socket, its background work, and its start and end.
 
+mod bodies;
 mod connection;
 mod custody;
 mod dispatch;

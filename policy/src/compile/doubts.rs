@@ -75,12 +75,5 @@ impl Compiler<'_> {
                 "lower it",
             );
         }
-        if spec.service.is_some() {
-            self.warn(
-                "service",
-                "no command pays a service yet, so the rule can never match".into(),
-                "scope it by recipient",
-            );
-        }
     }
 }

@@ -161,7 +161,10 @@ impl Compiler<'_> {
             let sound =
                 !host.is_empty() && host.chars().all(|c| c.is_ascii_alphanumeric() || ".-".contains(c));
             sound
-                .then(|| host + path.trim_end_matches('/'))
+                .then(|| {
+                    host + &percent_encoding::percent_decode_str(path.trim_end_matches('/'))
+                        .decode_utf8_lossy()
+                })
                 .ok_or_else(|| format!("{} is not a host", quoted(text)))
         };
         Some(

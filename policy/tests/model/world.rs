@@ -126,6 +126,7 @@ impl Request {
             valid_for: Some(self.fee * 3_600),
             category: self.category.map(Into::into),
             service: self.service.map(Into::into),
+            purchasing: None,
             has_memo: self.memo,
             ..Action::new(payer(self.agent), asset.network, Purpose::Spend)
         }

@@ -74,7 +74,7 @@ pub fn draw(frame: &mut Frame, app: &App, area: Rect) {
     });
     let alerts_height = if alerts.is_empty() { 0 } else { alerts.len() as u16 + 2 };
     let [top, middle, bottom, last] = Layout::vertical([
-        Length(6),
+        Length((app.data.rows(Topic::Balances).len() as u16).min(area.height / 4).max(4) + 2),
         Length(budgets.len().max(1) as u16 + 2),
         Fill(1),
         Length(alerts_height),
@@ -84,14 +84,17 @@ pub fn draw(frame: &mut Frame, app: &App, area: Rect) {
 
     let balance = |it: &Value| {
         format!(
-            "{:10.10} {} {}",
+            "{:7.7} {:8.8} {} {}",
+            text(&it["wallet"]),
             text(&it["network"]),
             it["amount"].as_str().map_or("?".into(), |_| text(&it["amount"])),
             text(&it["asset"])
         )
         .into()
     };
-    frame.render_widget(Paragraph::new(lines(Topic::Balances, 4, &balance)).block(boxed("Balances")), left);
+    let balances = lines(Topic::Balances, usize::from(left.height.saturating_sub(2)), &balance);
+    let shown = format!("Balances: {} of {}", balances.len(), app.data.rows(Topic::Balances).len());
+    frame.render_widget(Paragraph::new(balances).block(boxed(&shown)), left);
     let (title, bars) = spending(app, right.width);
     frame.render_widget(
         Sparkline::default().data(bars).max(100).style(tint(app, Color::Cyan)).block(boxed(&title)),

@@ -1,0 +1,65 @@
+//! What an agent and its sub-agents have paid a host before: to whom, and at what price.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use agentpay_ledger::{Payment, Record, Tx};
+use agentpay_policy::{Action, Purchasing};
+use agentpay_protocol::{Amount, Result};
+use serde::{Deserialize, Serialize};
+
+/// Of each, for one host. Paths beyond are held against the host's highest price.
+const REMEMBERED: usize = 64;
+
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+struct Dealings {
+    id: String,
+    payees: BTreeSet<String>,
+    /// For each path, the first price or the last that a person approved, so that prices cannot creep.
+    prices: BTreeMap<String, Amount>,
+    highest: Amount,
+}
+
+impl Record for Dealings {
+    const KIND: &str = "dealings";
+
+    fn id(&self) -> String {
+        self.id.clone()
+    }
+}
+
+fn dealings(tx: &Tx, action: &Action, service: &str) -> Result<Dealings> {
+    let id = format!("{} {}", action.payer.root(), service.split('/').next().unwrap_or_default());
+    Ok(tx.get(&id)?.unwrap_or(Dealings { id, ..Dealings::default() }))
+}
+
+/// Tells the action what is known of its service.
+pub fn recall(tx: &Tx, action: &mut Action) -> Result<()> {
+    let (Some(service), Some(leg)) = (&action.service, action.legs.first()) else { return Ok(()) };
+    let past = dealings(tx, action, service)?;
+    let is_known = !past.payees.is_empty();
+    action.purchasing = Some(Purchasing {
+        in_session: action.purchasing.as_ref().is_some_and(|it| it.in_session),
+        usual_price: is_known.then(|| past.prices.get(service).copied().unwrap_or(past.highest)),
+        payee_changed: is_known && !past.payees.contains(&leg.recipient),
+    });
+    Ok(())
+}
+
+pub fn remember(tx: &Tx, payment: &Payment) -> Result<()> {
+    let (Some(service), Some(leg)) = (&payment.action.service, payment.action.legs.first()) else {
+        return Ok(());
+    };
+    let before = dealings(tx, &payment.action, service)?;
+    let (mut past, price, approved) = (before.clone(), leg.counted(), payment.approval.is_some());
+    if approved || before.payees.is_empty() {
+        past.highest = past.highest.max(price);
+    }
+    if past.payees.len() < REMEMBERED {
+        past.payees.insert(leg.recipient.clone());
+    }
+    let is_new = !past.prices.contains_key(service);
+    if (is_new && past.prices.len() < REMEMBERED) || (!is_new && approved) {
+        past.prices.insert(service.clone(), price.min(past.highest));
+    }
+    if past == before { Ok(()) } else { tx.put(&past) }
+}

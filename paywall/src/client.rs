@@ -1,0 +1,125 @@
+//! Sends one request. It follows no redirect by itself.
+
+use std::net::{IpAddr, SocketAddr};
+use std::sync::OnceLock;
+use std::time::Duration;
+
+use agentpay_chain::http::{client_builder, describe, is_loopback};
+use agentpay_protocol::{Code, Error, Result};
+use reqwest::dns::{Addrs, Name, Resolve, Resolving};
+use reqwest::{Client, Response};
+use url::{Host, Url};
+
+use crate::Request;
+use crate::reach::is_public;
+
+const PROXY_VARIABLES: [&str; 4] = ["HTTPS_PROXY", "https_proxy", "ALL_PROXY", "all_proxy"];
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Reach {
+    Anywhere,
+    PublicOnly,
+}
+
+#[derive(Clone, Copy)]
+enum Route {
+    PlainLoopback,
+    SecureLoopback,
+    Anywhere,
+    PublicOnly,
+}
+
+async fn look_up(name: &str) -> std::io::Result<Vec<SocketAddr>> {
+    Ok(tokio::net::lookup_host((name, 0)).await?.collect())
+}
+
+fn is_proxy(name: &str) -> bool {
+    let with_scheme = |text: String| if text.contains("://") { text } else { format!("http://{text}") };
+    let proxies = PROXY_VARIABLES
+        .iter()
+        .filter_map(|variable| Url::parse(&with_scheme(std::env::var(variable).ok()?)).ok());
+    proxies.into_iter().any(|proxy| proxy.host_str() == Some(name))
+}
+
+/// The addresses that it gives are the ones dialled, so a name cannot change its meaning after the check.
+impl Resolve for Route {
+    fn resolve(&self, name: Name) -> Resolving {
+        let route = *self;
+        Box::pin(async move {
+            let mut found = look_up(name.as_str()).await?;
+            found.retain(|address| match route {
+                Self::PlainLoopback | Self::SecureLoopback => address.ip().is_loopback(),
+                Self::PublicOnly => is_public(address.ip()) || is_proxy(name.as_str()),
+                Self::Anywhere => true,
+            });
+            if found.is_empty() {
+                Err("its name leads to no address that may be dialled".into())
+            } else {
+                Ok(Box::new(found.into_iter()) as Addrs)
+            }
+        })
+    }
+}
+
+fn client(route: Route) -> Result<&'static Client> {
+    static CLIENTS: [OnceLock<Result<Client>>; 4] = [const { OnceLock::new() }; 4];
+    let built = CLIENTS[route as usize].get_or_init(|| {
+        let builder = client_builder(matches!(route, Route::PlainLoopback))
+            .dns_resolver(route)
+            .pool_max_idle_per_host(16);
+        // A seller may close an idle connection just as a payment is written to it.
+        let builder = builder.pool_idle_timeout(Duration::from_secs(2));
+        let builder = if matches!(route, Route::SecureLoopback) { builder.no_proxy() } else { builder };
+        builder.build().map_err(|error| Error::internal(describe(error)))
+    });
+    built.as_ref().map_err(Clone::clone)
+}
+
+/// Covers what the resolver never sees: an address in the URL, and a name that a proxy would look up.
+async fn require_public(url: &Url) -> Result<()> {
+    let addresses: Vec<IpAddr> = match url.host() {
+        Some(Host::Ipv4(address)) => vec![address.into()],
+        Some(Host::Ipv6(address)) => vec![address.into()],
+        Some(Host::Domain(name)) => {
+            look_up(name).await.unwrap_or_default().iter().map(SocketAddr::ip).collect()
+        }
+        None => Vec::new(),
+    };
+    if addresses.into_iter().all(is_public) && !is_loopback(url) {
+        return Ok(());
+    }
+    let host = url.host_str().unwrap_or_default();
+    let violation = agentpay_protocol::Violation::new(
+        "default",
+        "private_address",
+        format!("{host} is a loopback, private or link-local address"),
+    );
+    Err(Error::denied(vec![violation])
+        .hint(format!("an admin can allow it with a rule that has service = \"{host}\"")))
+}
+
+pub fn failed(error: reqwest::Error) -> Error {
+    Error::new(Code::HttpFailed, format!("the request failed: {}", describe(error)))
+}
+
+/// `patience` is for all of it, the body included.
+pub async fn send(request: &Request, reach: Reach, patience: Duration) -> Result<Response> {
+    let Request { method, url, headers, body } = request.clone();
+    if reach == Reach::PublicOnly {
+        require_public(&url).await?;
+    }
+    let route = match reach {
+        _ if url.scheme() == "http" => Route::PlainLoopback,
+        _ if is_loopback(&url) => Route::SecureLoopback,
+        Reach::Anywhere => Route::Anywhere,
+        Reach::PublicOnly => Route::PublicOnly,
+    };
+    client(route)?
+        .request(method, url)
+        .headers(headers)
+        .body(body)
+        .timeout(patience)
+        .send()
+        .await
+        .map_err(failed)
+}

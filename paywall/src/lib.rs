@@ -1,0 +1,14 @@
+//! Paid HTTP: reading a seller's offers, writing the credential, and a client that trusts no seller.
+//! It holds no key and makes no decision.
+
+pub mod client;
+mod mpp;
+mod offer;
+pub mod reach;
+mod request;
+mod x402;
+
+pub use offer::{Means, Offer, Offers, read_offers, read_receipt};
+pub use request::Request;
+pub use reqwest::Response;
+pub use reqwest::header::HeaderMap;

@@ -1,0 +1,136 @@
+//! x402, versions 1 and 2.
+
+use agentpay_chain::Address;
+use agentpay_chain::authorization::Authorization;
+use agentpay_protocol::fetch::Protocol;
+use agentpay_protocol::text::quoted;
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use reqwest::header::HeaderMap;
+use serde_json::{Value, json};
+
+use crate::offer::{Means, Offer, address_in, amount_in, decode, description, eip3009_fields};
+
+const DEFAULT_VALIDITY: u64 = 300;
+const V1_NETWORKS: [(&str, u64); 23] = [
+    ("ethereum", 1),
+    ("sepolia", 11_155_111),
+    ("base", 8_453),
+    ("base-sepolia", 84_532),
+    ("polygon", 137),
+    ("polygon-amoy", 80_002),
+    ("avalanche", 43_114),
+    ("avalanche-fuji", 43_113),
+    ("abstract", 2_741),
+    ("abstract-testnet", 11_124),
+    ("iotex", 4_689),
+    ("sei", 1_329),
+    ("sei-testnet", 1_328),
+    ("peaq", 3_338),
+    ("story", 1_514),
+    ("educhain", 41_923),
+    ("skale-base-sepolia", 324_705_682),
+    ("megaeth", 4_326),
+    ("monad", 143),
+    ("stable", 988),
+    ("stable-testnet", 2_201),
+    ("celo", 42_220),
+    ("flare", 14),
+];
+
+pub fn offers(headers: &HeaderMap, body: &[u8]) -> Vec<Result<Offer, String>> {
+    let in_header = headers.get("payment-required").map(|header| decode(header.as_bytes()));
+    let in_body =
+        || serde_json::from_slice::<Value>(body).ok().filter(|body| body.get("x402Version").is_some());
+    let Some(challenge) = in_header.clone().flatten().or_else(in_body) else {
+        return in_header
+            .map(|_| Err("its PAYMENT-REQUIRED header is not JSON in base64".into()))
+            .into_iter()
+            .collect();
+    };
+    match challenge["x402Version"].as_u64() {
+        Some(version @ (1 | 2)) => challenge["accepts"]
+            .as_array()
+            .into_iter()
+            .flatten()
+            .take(64)
+            .map(|terms| offer(&challenge, version, terms))
+            .collect(),
+        _ => vec![Err(format!("it is in version {} of x402", challenge["x402Version"]))],
+    }
+}
+
+fn means(version: u64, terms: &Value) -> Result<Means, String> {
+    let extra = &terms["extra"];
+    if let Some(flow) =
+        extra["paymentFlow"].as_str().filter(|flow| !["authorization", "upfront"].contains(flow))
+    {
+        return Err(format!("the payment flow {} is not supported", quoted(flow)));
+    }
+    match (terms["scheme"].as_str().unwrap_or_default(), extra["assetTransferMethod"].as_str(), version) {
+        ("exact", None | Some("eip3009"), _) => Ok(Means::Eip3009),
+        ("exact", Some("permit2"), 2) => Ok(Means::Permit2),
+        ("upto", None | Some("permit2"), 2) => address_in(extra, "facilitatorAddress").map(Means::Upto),
+        (scheme, None, _) => Err(format!("the scheme {} is not supported", quoted(scheme))),
+        (scheme, Some(method), _) => {
+            Err(format!("the scheme {} by {} is not supported", quoted(scheme), quoted(method)))
+        }
+    }
+}
+
+fn offer(challenge: &Value, version: u64, terms: &Value) -> Result<Offer, String> {
+    let network = terms["network"].as_str().unwrap_or_default();
+    let by_name = || V1_NETWORKS.iter().find(|(name, _)| *name == network).map(|(_, id)| *id);
+    let chain_id = network.strip_prefix("eip155:").and_then(|id| id.parse().ok()).or_else(by_name);
+    let chain_id = chain_id.ok_or_else(|| format!("the network {} is not supported", quoted(network)))?;
+    let (header, amount, described, mut echo) = match version {
+        1 => (
+            "x-payment",
+            "maxAmountRequired",
+            terms,
+            json!({ "x402Version": 1, "scheme": terms["scheme"], "network": network }),
+        ),
+        _ => (
+            "payment-signature",
+            "amount",
+            &challenge["resource"],
+            json!({ "x402Version": 2, "accepted": terms }),
+        ),
+    };
+    for key in ["resource", "extensions"].into_iter().filter(|key| version == 2 && !challenge[key].is_null())
+    {
+        echo[key] = challenge[key].clone();
+    }
+    Ok(Offer {
+        protocol: Protocol::X402,
+        chain_id,
+        means: means(version, terms)?,
+        token: address_in(terms, "asset")?,
+        pay_to: address_in(terms, "payTo")?,
+        amount: amount_in(terms, amount)?,
+        valid_for: terms["maxTimeoutSeconds"].as_u64().unwrap_or(DEFAULT_VALIDITY),
+        nonce: None,
+        description: description(&described["description"]),
+        header: header.into(),
+        echo,
+    })
+}
+
+pub fn credential(offer: &Offer, authorization: &Authorization, payer: Address, signature: &str) -> String {
+    let mut credential = offer.echo.clone();
+    credential["payload"] = match &authorization.witness {
+        None => json!({ "signature": signature, "authorization": eip3009_fields(authorization, payer) }),
+        Some(witness) => {
+            let mut permit = witness.message(authorization);
+            permit["from"] = payer.to_string().into();
+            json!({ "signature": signature, "permit2Authorization": permit })
+        }
+    };
+    // With an id, a seller that supports it gives its first answer again to a repeat.
+    if let Some(info) =
+        credential.pointer_mut("/extensions/payment-identifier/info").and_then(Value::as_object_mut)
+    {
+        info.entry("id").or_insert_with(|| format!("pay_{:064x}", authorization.nonce).into());
+    }
+    BASE64_STANDARD.encode(credential.to_string())
+}

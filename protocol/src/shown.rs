@@ -1,0 +1,170 @@
+//! Results as every surface prints them. The camelCase keys are those of AgentPay SDK.
+
+use serde_json::{Map, Value, json};
+
+use crate::fetch::{Answer, Fetched};
+use crate::view::{Forecast, Payment, Status, Summary, Transaction};
+
+const REDACTED: &str = "<redacted>";
+pub const NOT_SENT: &str =
+    "Nothing was sent. This signature holds budget until it is mined or cancelled; --dry-run holds none.";
+
+#[derive(Clone, Default)]
+pub struct Style {
+    pub reveal_raw_tx: bool,
+    pub reveal_signature: bool,
+    /// The recipient as it was typed, which is how AgentPay SDK prints it for a broadcast.
+    pub typed_counterparty: Option<String>,
+    /// The top-level `broadcast` command, which has keys of its own there.
+    pub bare_broadcast: bool,
+}
+
+pub fn extend(target: &mut Value, more: Value) {
+    if let (Value::Object(target), Value::Object(more)) = (target, more) {
+        target.extend(more);
+    }
+}
+
+pub fn summary_keys(summary: &Summary) -> Value {
+    json!({ "network": summary.chain_id.to_string(), "assetId": summary.asset_id })
+}
+
+pub fn approval_command(payment: &Payment) -> String {
+    if payment.needs_quorum {
+        return format!("agentpay approver approve {} --key FILE", payment.payment_id);
+    }
+    format!("agentpay admin approve-manual-approval-request --approval-request-id {}", payment.payment_id)
+}
+
+fn next_step(payment: &Payment) -> String {
+    let id = payment.payment_id;
+    if payment.purchase.is_some() {
+        return "A person must approve this price. It has not failed, so do not pay in another way. Make the same request again to get the answer.".into();
+    }
+    let then =
+        if payment.broadcast { "the daemon then sends it" } else { "it is then signed when you ask for it" };
+    format!(
+        "A person must approve this; {then}. It has not failed, so do not pay in another way. Follow it with `agentpay payment wait {id}`."
+    )
+}
+
+fn transaction_keys(payment: &Payment, tx: &Transaction, style: &Style) -> Value {
+    let part =
+        |range: std::ops::Range<usize>| format!("0x{}", tx.signature_hex.get(range).unwrap_or_default());
+    let (r, s, v) = (part(2..66), part(66..130), u8::from(tx.signature_hex.ends_with("1c")));
+    let mut keys = json!({
+        "chainId": payment.summary.chain_id, "nonce": tx.nonce, "gasLimit": tx.gas_limit.to_string(),
+        "maxFeePerGasWei": tx.max_fee_per_gas_wei, "maxPriorityFeePerGasWei": tx.max_priority_fee_per_gas_wei,
+        "tx_type": format!("{:#04x}", tx.tx_type), "delegation_enabled": tx.tx_type == 4, "estimated_max_gas_spend_wei": tx.max_cost_wei,
+        "tx_hash_hex": tx.hash, "tx_hashes": tx.hashes,
+    });
+    if !payment.broadcast || style.bare_broadcast {
+        extend(
+            &mut keys,
+            json!({ "signature_hex": tx.signature_hex, "raw_tx_hex": tx.raw_hex, "r_hex": r, "s_hex": s, "v": v }),
+        );
+    }
+    if payment.broadcast {
+        let raw = if style.reveal_raw_tx { tx.raw_hex.as_str() } else { REDACTED };
+        let signer = if style.reveal_signature { json!({ "r": r, "s": s, "v": v }) } else { json!(REDACTED) };
+        let sent = json!({ "signedTxHash": tx.hash, "networkTxHash": tx.hash, "rpcUrl": tx.rpc_url, "rawTxHex": raw, "signer": signer });
+        extend(&mut keys, sent);
+    }
+    if payment.broadcast || payment.receipt.is_some() {
+        keys["explorer_url"] = json!(tx.explorer_url);
+    }
+    keys
+}
+
+pub fn is_unsent(payment: &Payment) -> bool {
+    payment.status == Status::Signed
+        && payment.purchase.is_none()
+        && !payment.broadcast
+        && payment.holds_budget
+        && !payment.cancel_requested
+}
+
+pub fn payment(payment: &Payment, style: &Style) -> Value {
+    let mut shown = json!(payment);
+    shown.as_object_mut().into_iter().for_each(|keys| {
+        keys.retain(|key, _| !matches!(key.as_str(), "transaction" | "authorization" | "revision"))
+    });
+    extend(&mut shown, summary_keys(&payment.summary));
+    let counterparty = payment.summary.counterparty.to_lowercase();
+    let typed = style
+        .typed_counterparty
+        .as_deref()
+        .filter(|typed| payment.broadcast && typed.eq_ignore_ascii_case(&counterparty));
+    shown["counterparty"] = json!(typed.unwrap_or(&counterparty));
+    if let Some(tx) = &payment.transaction {
+        extend(&mut shown, transaction_keys(payment, tx, style));
+    }
+    if let Some(authorization) = &payment.authorization {
+        extend(&mut shown, json!(authorization));
+    }
+    if is_unsent(payment) {
+        shown["notice"] = json!(NOT_SENT);
+    }
+    if payment.status == Status::PendingApproval {
+        extend(
+            &mut shown,
+            json!({ "cli_approval_command": approval_command(payment), "poll_after_ms": 2_000, "next_step": next_step(payment) }),
+        );
+    }
+    shown
+}
+
+pub fn dry_run(forecast: &Forecast) -> Value {
+    let mut shown = json!(forecast);
+    extend(&mut shown, summary_keys(&forecast.summary));
+    shown["dry_run"] = json!(true);
+    shown
+}
+
+fn answer_keys(answer: &Answer) -> Value {
+    let mut headers = Map::new();
+    for (name, value) in &answer.headers {
+        let joined = headers
+            .get(name)
+            .and_then(Value::as_str)
+            .map_or(value.clone(), |earlier| format!("{earlier}, {value}"));
+        headers.insert(name.clone(), joined.into());
+    }
+    let mut keys = json!({ "url": answer.url, "status": answer.status, "ok": (200..300).contains(&answer.status), "headers": headers, "body": null });
+    let is_json = answer.header("content-type").is_some_and(|kind| kind.to_lowercase().contains("json"));
+    match std::str::from_utf8(&answer.body.0) {
+        Ok("") => {}
+        Ok(text) => {
+            keys["body"] =
+                is_json.then(|| serde_json::from_str(text).ok()).flatten().unwrap_or_else(|| text.into())
+        }
+        Err(_) => keys["body_base64"] = json!(answer.body),
+    }
+    keys
+}
+
+/// While it waits for a person, the keys are those of any payment that waits.
+pub fn fetched(fetched: &Fetched) -> Value {
+    let mut shown = json!({ "protocol": fetched.protocol, "ok": false, "payment": null, "payment_id": null });
+    fetched.forecast.iter().for_each(|forecast| extend(&mut shown, dry_run(forecast)));
+    if let Some(paid) = &fetched.payment {
+        let mut keys = payment(paid, &Style::default());
+        if paid.status == Status::PendingApproval {
+            extend(&mut shown, keys.clone());
+        }
+        if let Some(receipt) = paid.purchase.as_ref().and_then(|purchase| purchase.seller_receipt.as_ref()) {
+            let hash = receipt.get("transaction").or(receipt.get("reference"));
+            extend(
+                &mut keys,
+                json!({ "success": receipt.get("success"), "transaction": hash, "txHash": hash, "payer": paid.summary.from }),
+            );
+        }
+        extend(
+            &mut shown,
+            json!({ "payment": keys, "payment_id": paid.payment_id, "replayed": paid.replayed }),
+        );
+    }
+    fetched.answer.iter().for_each(|answer| extend(&mut shown, answer_keys(answer)));
+    shown["ok"] = json!(shown["ok"] == true && fetched.failure.is_none());
+    shown
+}
