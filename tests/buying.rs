@@ -119,6 +119,7 @@ fn the_proxy_pays_for_any_client_with_a_token() {
     call("", &[]).is(407);
     call("/", &["x-agentpay-token: apt_wrong"]).is(401);
     call("/", &[&token, "x-agentpay-max-amount: 0.001"]).is(403);
+    call("/", &[&token, "x-agentpay-maxamount: 0.001"]).is(400);
 
     let keyed = [token.as_str(), "x-agentpay-idempotency-key: one", "x-echo: hi"];
     let (first, repeat) = (call("/", &keyed), call("/", &keyed));

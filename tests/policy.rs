@@ -211,13 +211,9 @@ fn exposure_is_never_below_what_is_already_signed() {
 #[test]
 fn rules_that_can_never_match_or_never_pass_are_pointed_out() {
     let world = World::new();
-    for rule in [
-        "ends = 2020-01-01",
-        "days = []",
-        "daily = 5\napprove_above = 10",
-        "max_permit_lifetime = '7d'",
-        "service = 'a.test'",
-    ] {
+    for rule in
+        ["ends = 2020-01-01", "days = []", "daily = 5\napprove_above = 10", "max_permit_lifetime = '7d'"]
+    {
         assert_eq!(rows(&check(&world, format!("[[rule]]\n{rule}")).ok()["warnings"]).len(), 1, "{rule}");
     }
     check(

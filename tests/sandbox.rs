@@ -13,12 +13,16 @@ fn the_demo_shows_a_payment_allowed_one_denied_and_one_approved() {
     assert_eq!(
         payments,
         [
+            ("0.01".into(), "confirmed".into(), false),
             ("75".into(), "confirmed".into(), true),
             ("900".into(), "denied".into(), false),
             ("5".into(), "confirmed".into(), false)
         ]
     );
-    assert_eq!((&demo["recipient_balance"], &demo["balances"][0]["amount"]), (&json!("80"), &json!("920")));
+    assert_eq!(
+        (&demo["recipient_balance"], &demo["balances"][0]["amount"]),
+        (&json!("80"), &json!("919.99"))
+    );
     assert!(!cli.home().exists());
 }
 

@@ -106,6 +106,48 @@ fn what_was_bought_outlives_a_crash_of_the_caller_or_of_the_daemon() {
 }
 
 #[test]
+fn a_slow_or_redirected_answer_is_not_lost_and_a_retry_may_change_its_headers() {
+    let world = World::new();
+    let slow = Site::selling("1", |_| Page::Slow(b"secret".into(), 600));
+    let mut caller = world.spawn_with(&format!("fetch {}/item --idempotency-key slow", slow.url), "");
+    std::io::Read::read_exact(caller.0.stdout.as_mut().unwrap(), &mut [0]).unwrap();
+    caller.0.kill().and_then(|()| caller.0.wait()).unwrap();
+    let repeat = "--idempotency-key slow --header 'Authorization: Bearer renewed' --max-amount 5";
+    assert_eq!(
+        (fetch(&world, &slow, repeat).ok()["body"].as_str(), slow.paid_visits().len()),
+        (Some("secret"), 1)
+    );
+
+    let is_up = Arc::new(AtomicBool::new(false));
+    let store =
+        Site::new(
+            move |_| if is_up.swap(true, SeqCst) { Page::text(200, "goods") } else { Page::text(503, "") },
+        );
+    let shop = Site::selling("1", move |_| Page::redirect(303, &store.url));
+    fetch(&world, &shop, "--header 'X-Retry-Count: 0' --output out").expect_error("PaidRequestFailed");
+    assert!(std::fs::metadata(world.path("out")).is_err());
+    assert_eq!(
+        (fetch(&world, &shop, "--header 'X-Retry-Count: 1'").ok()["body"].as_str(), shop.paid_visits().len()),
+        (Some("goods"), 1)
+    );
+
+    let has_failed = AtomicBool::new(false);
+    let once = Site::selling("1", move |_| {
+        if has_failed.swap(true, SeqCst) { Page::x402(&[]) } else { Page::text(500, "refund code") }
+    });
+    assert_eq!(
+        [(); 2].map(|()| text(&fetch(&world, &once, "").exits(1)["body"])),
+        ["refund code", "refund code"]
+    );
+    let long = Site::selling("1", |_| Page::text(200, "twelve bytes"));
+    fetch(&world, &long, "--max-bytes 5").expect_error("PaidRequestFailed");
+    assert_eq!(
+        (fetch(&world, &long, "").ok()["body"].as_str(), world.used()),
+        (Some("twelve bytes"), "4".into())
+    );
+}
+
+#[test]
 fn bodies_are_binary_streamed_and_bounded() {
     let world = World::new();
     let bytes: Vec<u8> = (0..3_000_000u32).map(|index| (index % 251) as u8).collect();
@@ -124,7 +166,8 @@ fn bodies_are_binary_streamed_and_bounded() {
             .iter()
             .all(|visit| visit.method == "PUT" && visit.body == bytes && visit.headers["x-own"] == "kept")
     );
-    mentions(&fetch(&world, &mirror, &flags).expect_error("PaidRequestFailed"), "over 1 MB");
+    fetch(&world, &mirror, &format!("{flags} --output again")).ok();
+    assert_eq!(mirror.authorizations(), 1);
     assert_eq!(
         fetch(&world, &mirror, &format!("--data-file {}", world.write("in", [0xff, 0]))).ok()["body_base64"],
         "/wA="
@@ -282,6 +325,7 @@ fn mpp_names_what_it_cannot_pay_and_can_leave_authorization_to_the_caller() {
         paid.credential().unwrap()["payload"]["nonce"],
         alloy_primitives::keccak256("abcseller.test").to_string()
     );
+    fetch(&world, &seller, "").expect_error("UnsupportedOffer");
     assert!(paid.settle(&world.chain));
     fetch(&world, &seller, "").expect_error("WouldRevert");
 }

@@ -7,13 +7,13 @@ use std::time::Duration;
 
 use agentpay_protocol::client::Client;
 use agentpay_protocol::fetch::{Answer, Body, Fetch, Fetched, MAX_BODY_BYTES, Protocol};
-use agentpay_protocol::home::file_error;
 use agentpay_protocol::shown::{self, Style};
 use agentpay_protocol::view::{Payment, Status};
 use agentpay_protocol::{Code, Error, Result};
 use clap::Args;
 use serde_json::{Value, json};
 
+use crate::body_file::BodyFile;
 use crate::context::Context;
 use crate::output::{Output, WAITING};
 use crate::wait::{self, Patience, Until, Waiter};
@@ -156,12 +156,10 @@ fn deliver(
     context: &Context,
     client: &mut Client,
     answer: &mut Answer,
-    file: Option<(&Path, &mut tempfile::NamedTempFile)>,
+    file: Option<BodyFile>,
 ) -> Result<()> {
-    if let Some((path, draft)) = file {
-        return client.read_on(answer, |part| {
-            draft.write_all(&part).map_err(|error| file_error("write", path, &error))
-        });
+    if let Some(mut file) = file {
+        return client.read_on(answer, |part| file.write(&part)).and_then(|()| file.finish());
     }
     let (mut whole, mut stdout) = (Vec::new(), std::io::stdout());
     let read = client.read_on(answer, |part| {
@@ -193,17 +191,8 @@ fn summary(fetched: &Fetched) -> String {
 
 pub fn run(context: &Context, args: Buy, protocol: Option<Protocol>) -> Result<Output> {
     let (mut client, fetch) = (context.agent()?, args.fetch(protocol)?);
-    // A file that cannot be written must be known before anything is paid.
-    let draft_beside = |path: &Path| {
-        let folder = path.parent().filter(|folder| !folder.as_os_str().is_empty()).unwrap_or(Path::new("."));
-        let draft = if path.is_dir() {
-            Err(std::io::ErrorKind::IsADirectory.into())
-        } else {
-            tempfile::NamedTempFile::new_in(folder)
-        };
-        draft.map_err(|error| file_error("write", path, &error))
-    };
-    let mut draft = args.output.as_deref().map(draft_beside).transpose()?;
+    let file =
+        args.output.as_deref().filter(|path| *path != Path::new("-")).map(BodyFile::open).transpose()?;
     let mut fetched = ask(context, &mut client, fetch, Duration::from_secs(args.approval_timeout))?;
     if let Some(forecast) = fetched.forecast.take() {
         let mut output = pay::dry_run(forecast);
@@ -211,15 +200,13 @@ pub fn run(context: &Context, args: Buy, protocol: Option<Protocol>) -> Result<O
         return Ok(output);
     }
     if let Some(answer) = &mut fetched.answer {
-        let file = args.output.as_deref().zip(draft.as_mut()).filter(|_| fetched.failure.is_none());
-        let delivered = deliver(context, &mut client, answer, file).and_then(|()| {
-            match args.output.as_deref().zip(draft).filter(|_| fetched.failure.is_none()) {
-                Some((path, draft)) => {
-                    draft.persist(path).map(drop).map_err(|failure| file_error("write", path, &failure.error))
-                }
-                None => Ok(()),
-            }
-        });
+        let (was_coming, delivered) =
+            (answer.more, deliver(context, &mut client, answer, file.filter(|_| fetched.failure.is_none())));
+        if let Some(payment) = fetched.payment.as_mut().filter(|_| was_coming) {
+            payment.purchase = client
+                .call::<Payment>(agentpay_protocol::call::Call::Payment { payment_id: payment.payment_id })
+                .map_or(payment.purchase.take(), |now| now.purchase);
+        }
         let of_payment =
             |error| Error { payment_id: fetched.payment.as_ref().map(|payment| payment.payment_id), ..error };
         fetched.failure = fetched.failure.take().or(delivered.err().map(of_payment));

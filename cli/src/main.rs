@@ -4,6 +4,7 @@
 mod admin;
 mod approver;
 mod args;
+mod body_file;
 mod checks;
 mod context;
 mod daemon;

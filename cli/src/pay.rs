@@ -232,7 +232,7 @@ impl Request {
         };
         let metadata =
             self.metadata.as_deref().map(|text| serde_json::from_str(text).map_err(not_json)).transpose()?;
-        Ok(Labels { memo: self.memo.clone(), category: self.category.clone(), metadata })
+        Ok(Labels { memo: self.memo.clone(), category: self.category.clone(), metadata, ..Labels::default() })
     }
 
     fn spend(self, network: String, operation: Operation) -> Result<Spend> {

@@ -74,6 +74,7 @@ pub fn report(mut client: Client, by: Dimension, filters: Filters) -> Result<Out
             &["payment_id", "service", "amount", "asset", "http_status", "outcome"],
             "",
         ),
+        render::table(&report["internal"], &["from_wallet", "to_wallet", "amount", "asset", "count"], ""),
         render::table(&report["budgets"], &["rule", "window", "remaining", "asset", "runs_out_at"], ""),
         render::table(&report["balances"], &["wallet", "network", "remaining", "asset", "runs_out_at"], ""),
     ];

@@ -5,6 +5,7 @@ use agentpay_policy::{Quorum, quorums_met};
 use agentpay_protocol::admin::Role;
 use agentpay_protocol::approver::{SignedDecision, Verdict, decision_statement};
 use agentpay_protocol::error::variant_name;
+use agentpay_protocol::passkey::Assertion;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::view::{self, ApprovalRequest, Status};
 use agentpay_protocol::{Code, Error, Result};
@@ -15,26 +16,38 @@ use crate::pay::{checks, record};
 use crate::principal::unauthorized;
 use crate::{Engine, Principal, Ticket, admin, report};
 
+const LINK_LASTS: jiff::SignedDuration = jiff::SignedDuration::from_hours(24);
 const PASSWORD: &str = "the vault password";
+const TELEGRAM: &str = "the Telegram user";
 /// The group that every owner is in, for quorums on changes.
 pub const OWNERS: &str = "the owners";
 
 /// One decision on its way to a request.
 pub enum Ballot {
-    Password { verdict: Verdict, reason: Option<String> },
+    Password {
+        verdict: Verdict,
+        reason: Option<String>,
+    },
     Signed(SignedDecision),
+    Passkey(Verdict, Assertion),
+    /// It stands for the password, for payments within its caps.
+    Telegram(Verdict),
 }
 
 /// The approvers who have signed for it and still hold at least this role and the same key.
 fn signers<'a>(settings: &'a Settings, approval: &Approval, least: Role) -> Vec<&'a Approver> {
     let statement = decision_statement(&approval.intent, Verdict::Approve, None);
-    let signatures: Vec<&String> = approval.votes.iter().filter_map(|vote| vote.signature.as_ref()).collect();
     let entitled = settings.approvers.iter().filter(|approver| approver.role >= least);
-    entitled
-        .filter(|approver| {
-            signatures.iter().any(|signature| approver.public_key.signed(&statement, signature))
-        })
-        .collect()
+    entitled.filter(|approver| approval.votes.iter().any(|vote| is_by(approver, &statement, vote))).collect()
+}
+
+fn is_by(approver: &Approver, statement: &Value, vote: &Vote) -> bool {
+    match (&vote.assertion, &vote.signature) {
+        (Some(assertion), _) => approver.passkeys.iter().any(|passkey| passkey.signed(statement, assertion)),
+        (None, signature) => {
+            signature.as_ref().is_some_and(|signature| approver.public_key.signed(statement, signature))
+        }
+    }
 }
 
 /// The password fills no seat of a quorum, as its holder may also be one of the approvers.
@@ -83,11 +96,14 @@ pub fn ask(tx: &mut Tx, payment: &mut Payment, reasons: Vec<String>, quorums: Ve
         let intent = json!({
             "type": "payment", "id": payment.id, "expires_at": expires_at,
             "agent": payment.agent.and_then(|id| settings.agent(id)).map(|agent| &agent.name),
-            "summary": payment.summary, "broadcast": payment.broadcast, "max_fee": max_fee, "fee_limit": fee_limit,
+            "summary": payment.summary, "broadcast": payment.broadcast || payment.awaits_execution, "max_fee": max_fee, "fee_limit": fee_limit,
             "fee_asset": settings.network(&payment.action.network).map(|network| &network.native_symbol), "transaction": payment.options,
             "plan": payment.plan, "reasons": reasons, "agent_says": payment.labels,
         });
-        payment.approval = Some(Approval::new(intent, reasons, quorums, expires_at));
+        let until = expires_at.min(tx.now.checked_add(LINK_LASTS).map_err(Error::internal)?);
+        let link =
+            settings.approval_url.as_ref().map(|_| agentpay_ledger::Link { secret: Uuid::new_v4(), until });
+        payment.approval = Some(Approval { link, ..Approval::new(intent, reasons, quorums, expires_at) });
         // Asking again joins the request, and later fetches its payment, however long the person takes.
         payment.replay_until = payment
             .replay_until
@@ -99,49 +115,71 @@ pub fn ask(tx: &mut Tx, payment: &mut Payment, reasons: Vec<String>, quorums: Ve
     tx.save(payment)
 }
 
-/// Checks a ballot and counts it. Returns the verdict and who gave it.
-pub fn vote(tx: &Tx, approval: &mut Approval, ballot: Ballot, least: Role) -> Result<(Verdict, String)> {
-    let config = tx.config();
-    let (verdict, reason, by, signature) = match ballot {
-        Ballot::Password { verdict: Verdict::Approve, .. } if !approval.quorums.is_empty() => {
+/// The verdict, its reason, and the vote as it is stored if it is for the request.
+fn identify(
+    settings: &Settings,
+    approval: &Approval,
+    ballot: Ballot,
+    least: Role,
+) -> Result<(Verdict, Option<String>, Vote)> {
+    let vote = |by: &str, signature, assertion| Vote { by: by.into(), signature, assertion };
+    let (verdict, reason, mut vote) = match ballot {
+        Ballot::Password { verdict, reason } => (verdict, reason, vote(PASSWORD, None, None)),
+        Ballot::Telegram(verdict) => (verdict, None, vote(TELEGRAM, None, None)),
+        Ballot::Signed(SignedDecision { decision, reason, signature, .. }) => {
+            (decision, reason, vote("", Some(signature), None))
+        }
+        Ballot::Passkey(verdict, assertion) => {
+            (verdict, None, vote("", Some(assertion.signature.clone()), Some(assertion)))
+        }
+    };
+    if vote.signature.is_none() {
+        if verdict == Verdict::Approve && !approval.quorums.is_empty() {
             let needs: Vec<String> = approval.quorums.iter().map(Quorum::to_string).collect();
             return Err(unauthorized(format!(
-                "this request needs the keys of {}; the vault password does not count",
-                needs.join(" and ")
+                "this request needs the keys of {}; {} does not count",
+                needs.join(" and "),
+                vote.by
             ))
             .hint("each runs `agentpay approver approve ID --key FILE`"));
         }
-        Ballot::Password { verdict, reason } => (verdict, reason, PASSWORD.to_owned(), None),
-        Ballot::Signed(SignedDecision { decision, reason, signature, .. }) => {
-            let statement = decision_statement(
-                &approval.intent,
-                decision,
-                reason.as_deref().filter(|_| decision == Verdict::Reject),
-            );
-            let approver = config
-                .settings
-                .approvers
-                .iter()
-                .find(|approver| approver.public_key.signed(&statement, &signature));
-            let approver = approver.ok_or_else(|| {
-                unauthorized("the signature is not an approver's, or is not over this exact request")
-            })?;
-            if approver.role < least {
-                return Err(unauthorized(format!(
-                    "{} is a {}, and this takes an {}",
-                    approver.name,
-                    variant_name(&approver.role),
-                    variant_name(&least)
-                )));
-            }
-            (decision, reason, approver.name.clone(), Some(signature))
-        }
+        return Ok((verdict, reason, vote));
+    }
+    let statement = decision_statement(
+        &approval.intent,
+        verdict,
+        reason.as_deref().filter(|_| verdict == Verdict::Reject),
+    );
+    let approver = settings.approvers.iter().find(|approver| is_by(approver, &statement, &vote));
+    let approver = approver.ok_or_else(|| {
+        unauthorized("the signature is not an approver's, or is not over this exact request")
+    })?;
+    if approver.role < least {
+        return Err(unauthorized(format!(
+            "{} is a {}, and this takes an {}",
+            approver.name,
+            variant_name(&approver.role),
+            variant_name(&least)
+        )));
+    }
+    vote.by = approver.name.clone();
+    Ok((verdict, reason, vote))
+}
+
+/// Checks a ballot and counts it. Returns the verdict and who gave it.
+pub fn vote(tx: &Tx, approval: &mut Approval, ballot: Ballot, least: Role) -> Result<(Verdict, String)> {
+    let config = tx.config();
+    let (verdict, reason, vote) = identify(&config.settings, approval, ballot, least)?;
+    let detail = json!({ "request_id": approval.intent["id"], "decision": verdict, "reason": reason, "signature": vote.signature, "assertion": vote.assertion });
+    let (by, actor) = match (&vote.signature, vote.by.as_str()) {
+        (None, PASSWORD) => (vote.by.clone(), "admin".into()),
+        (None, _) => (vote.by.clone(), "telegram".into()),
+        (Some(_), name) => (name.into(), format!("approver {name}")),
     };
-    let detail = json!({ "request_id": approval.intent["id"], "decision": verdict, "reason": reason, "signature": signature });
     match verdict {
         Verdict::Reject => approval.rejection_reason = checks::checked_memo(reason)?,
         Verdict::Approve
-            if signature.is_some()
+            if vote.signature.is_some()
                 && signers(&config.settings, approval, least).iter().any(|signer| signer.name == by) =>
         {
             return Err(Error::new(
@@ -150,12 +188,11 @@ pub fn vote(tx: &Tx, approval: &mut Approval, ballot: Ballot, least: Role) -> Re
             ));
         }
         Verdict::Approve => {
-            approval.votes.retain(|vote| vote.by != by);
-            approval.votes.push(Vote { by: by.clone(), signature });
+            approval.votes.retain(|earlier| earlier.by != by);
+            approval.votes.push(vote);
         }
     }
-    tx.audit(&if by == PASSWORD { "admin".into() } else { format!("approver {by}") }, "decided", detail)?;
-    Ok((verdict, by))
+    tx.audit(&actor, "decided", detail).map(|()| (verdict, by))
 }
 
 pub fn not_pending(id: Uuid, status: view::ApprovalStatus) -> Error {
@@ -178,6 +215,9 @@ fn payment_of_request(tx: &Tx, id: Uuid) -> Result<Payment> {
 fn decide_payment(tx: &mut Tx, id: Uuid, ballot: Ballot) -> Result<ApprovalRequest> {
     let mut payment = payment_of_request(tx, id)?;
     let status = report::approval_status(&payment, tx.now);
+    if matches!(ballot, Ballot::Telegram(Verdict::Approve)) {
+        crate::notify::telegram::require_within_caps(&tx.config().settings, &payment)?;
+    }
     let Some(approval) = payment.approval.as_mut().filter(|_| status == view::ApprovalStatus::Pending) else {
         return Err(not_pending(id, status));
     };
@@ -214,6 +254,9 @@ impl Engine {
     pub(crate) async fn cast(&self, id: Uuid, ballot: Ballot) -> Result<ApprovalRequest> {
         self.ledger
             .run(move |tx| match tx.proposal(id)? {
+                Some(_) if matches!(ballot, Ballot::Telegram(_)) => {
+                    Err(unauthorized("only payments are decided in Telegram"))
+                }
                 Some(proposal) => admin::decide_proposal(tx, proposal, ballot),
                 None => decide_payment(tx, id, ballot),
             })

@@ -60,7 +60,9 @@ impl Catalog for Names<'_> {
 }
 
 pub fn try_compile(settings: &Settings) -> Result<(Rules, Vec<Problem>), Vec<Problem>> {
-    Rules::compile(&settings.rules, &settings.lists, &Names(settings))
+    let (mut rules, warnings) = Rules::compile(&settings.rules, &settings.lists, &Names(settings))?;
+    rules.raises = settings.raises.clone();
+    Ok((rules, warnings))
 }
 
 pub fn compile(settings: &Settings) -> Result<(Rules, Vec<Problem>)> {

@@ -2,8 +2,10 @@
 //! socket server and the simulation drive the very same code.
 
 mod admin;
+mod alerts;
 mod approval;
 mod backup;
+mod batch;
 mod callers;
 mod catalog;
 mod engine;
@@ -12,13 +14,16 @@ mod follow;
 mod keys;
 mod names;
 mod nodes;
+mod notify;
 mod pay;
 mod principal;
 mod report;
+mod schedule;
 mod server;
 mod setup;
 mod subagent;
 mod turns;
+mod watch;
 
 pub use backup::{addresses, restore, verify_backup};
 pub use callers::Caller;

@@ -19,6 +19,7 @@ use tokio::sync::{mpsc, oneshot};
 use crate::{listen, reply};
 
 const OURS: &str = "x-agentpay-";
+const SETTINGS: [&str; 5] = ["token", "max-amount", "idempotency-key", "timeout", "again"];
 /// They are about one connection, and end at the proxy.
 const HOP_BY_HOP: [&str; 11] = [
     "host",
@@ -70,6 +71,12 @@ fn as_fetch(parts: &Parts, body: Vec<u8>) -> Result<Fetch> {
     if parts.method == Method::CONNECT || !url.starts_with("http") {
         return Err(Error::invalid("the proxy cannot see a 402 inside a tunnel")
             .hint("put the whole URL after its address: http://127.0.0.1:8402/https://host/path"));
+    }
+    let is_misspelt =
+        |name: &&HeaderName| name.as_str().strip_prefix(OURS).is_some_and(|rest| !SETTINGS.contains(&rest));
+    if let Some(name) = parts.headers.keys().find(is_misspelt) {
+        return Err(Error::invalid(format!("the header {name} is unknown"))
+            .hint(format!("X-AgentPay- goes before one of {}", SETTINGS.join(", "))));
     }
     let headers = parts.headers.iter().filter(|(name, _)| passes_through(name.as_str()));
     let seconds = |text: String| {

@@ -23,13 +23,17 @@ impl Tx<'_> {
 
     /// Counts one more entry against a share of the day's trail. False once that share is used up.
     pub fn within_daily_share(&self, share: &str) -> Result<bool> {
+        self.within_share(share, DAILY_SHARE)
+    }
+
+    pub fn within_share(&self, share: &str, most: u32) -> Result<bool> {
         let day = self.now.as_second() / 86_400;
         let query = "SELECT count FROM shares WHERE name = ?1 AND day = ?2";
         let count: u32 = self.row(query, (share, day), |row| row.get(0))?.unwrap_or(0);
-        if count < DAILY_SHARE {
+        if count < most {
             self.execute("INSERT OR REPLACE INTO shares VALUES (?1, ?2, ?3)", (share, day, count + 1))?;
         }
-        Ok(count < DAILY_SHARE)
+        Ok(count < most)
     }
 
     /// Audits a refusal, unless `family` has had its share for the day. Says whether it did.

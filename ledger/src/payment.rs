@@ -111,6 +111,9 @@ pub struct Vote {
     pub by: String,
     /// The approver's signature; none for the vault password.
     pub signature: Option<String>,
+    /// What else it takes to check the signature, if a passkey made it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub assertion: Option<agentpay_protocol::passkey::Assertion>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -122,11 +125,20 @@ pub struct Approval {
     pub expires_at: Timestamp,
     pub votes: Vec<Vote>,
     pub rejection_reason: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub link: Option<Link>,
+}
+
+/// Lets a browser see a request. It decides nothing.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct Link {
+    pub secret: Uuid,
+    pub until: Timestamp,
 }
 
 impl Approval {
     pub fn new(intent: Value, reasons: Vec<String>, quorums: Vec<Quorum>, expires_at: Timestamp) -> Self {
-        Self { intent, reasons, quorums, expires_at, votes: Vec::new(), rejection_reason: None }
+        Self { intent, reasons, quorums, expires_at, votes: Vec::new(), rejection_reason: None, link: None }
     }
 }
 
@@ -147,6 +159,16 @@ pub struct Payment {
     /// For paid HTTP: the offer and what came of it, in the daemon's own terms.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub purchase: Option<Value>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub mandate: Option<crate::Mandate>,
+    /// It is a reservation. It becomes a broadcast when it is executed.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub awaits_execution: bool,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub reserved_until: Option<Timestamp>,
+    /// The status that events have last told of.
+    #[serde(default)]
+    pub announced: Option<Status>,
     pub labels: Labels,
     /// The owner's note, and the category under which reports file it. Neither affects a decision.
     pub note: Option<String>,
@@ -196,6 +218,10 @@ impl Payment {
             summary,
             plan,
             purchase: None,
+            mandate: None,
+            awaits_execution: false,
+            reserved_until: None,
+            announced: None,
             labels: Labels::default(),
             note: None,
             filed_under: None,
@@ -245,6 +271,24 @@ impl Payment {
             _ if self.broadcast || self.cancel_requested => Stage::Sending,
             _ => Stage::Unsent,
         }
+    }
+
+    /// Whether it is proven that nothing was paid, and nothing can be. A token that logged nothing may have moved.
+    pub fn is_void(&self) -> bool {
+        let may_have_moved = self
+            .mined
+            .as_ref()
+            .is_some_and(|mined| mined.receipt.success && self.status != Status::Cancelled);
+        self.is_final && !matches!(self.status, Status::Confirmed | Status::Signed) && !may_have_moved
+    }
+
+    /// Only while it waits.
+    pub fn link(&self) -> Option<&Link> {
+        self.approval.as_ref()?.link.as_ref().filter(|_| self.status == Status::PendingApproval)
+    }
+
+    pub fn approval_url(&self, settings: &crate::Settings) -> Option<String> {
+        Some(format!("{}/approve/{}/{}", settings.approval_url.as_ref()?, self.id, self.link()?.secret))
     }
 
     pub fn holds_budget(&self) -> bool {

@@ -15,6 +15,7 @@ impl Tx<'_> {
     pub fn save(&mut self, payment: &mut Payment) -> Result<()> {
         payment.revision += 1;
         payment.updated_at = self.now;
+        self.announce(payment)?;
         let (lane, stage) = (payment.lane(), payment.stage());
         if payment.revision == 1 && stage != Stage::Denied {
             self.execute("INSERT OR IGNORE INTO lanes VALUES (?1, ?2, '{}')", (&lane.wallet, &lane.network))?;

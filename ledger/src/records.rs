@@ -1,7 +1,6 @@
-//! Documents that are stored whole, and found by their id or by when they are due.
+//! Documents that are stored whole, and found by their id.
 
 use agentpay_protocol::Result;
-use jiff::Timestamp;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -12,19 +11,26 @@ pub trait Record: Serialize + DeserializeOwned {
     const KIND: &str;
 
     fn id(&self) -> String;
+}
 
-    /// When the daemon must next look at it.
-    fn due_at(&self) -> Option<Timestamp> {
-        None
-    }
+/// Makes a type a [`Record`] of a kind, with one of its fields as the id.
+#[macro_export]
+macro_rules! record {
+    ($type:ty, $kind:literal, $id:ident) => {
+        impl $crate::Record for $type {
+            const KIND: &str = $kind;
+
+            fn id(&self) -> String {
+                self.$id.to_string()
+            }
+        }
+    };
 }
 
 impl Tx<'_> {
     pub fn put<R: Record>(&self, record: &R) -> Result<()> {
-        let upsert =
-            "INSERT INTO records VALUES (?1, ?2, ?3, ?4) ON CONFLICT DO UPDATE SET due_at = ?3, body = ?4";
-        let due_at = record.due_at().map(Timestamp::as_millisecond);
-        self.execute(upsert, (R::KIND, record.id(), due_at, to_json(record)?)).map(drop)
+        let upsert = "INSERT INTO records VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET body = ?3";
+        self.execute(upsert, (R::KIND, record.id(), to_json(record)?)).map(drop)
     }
 
     pub fn get<R: Record>(&self, id: &str) -> Result<Option<R>> {

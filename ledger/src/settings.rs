@@ -48,6 +48,16 @@ pub struct Settings {
     pub max_open_approvals: u32,
     pub lists: Lists,
     pub rules: Vec<Entry>,
+    pub raises: Vec<agentpay_policy::Raise>,
+    pub schedules: Vec<crate::Schedule>,
+    pub watches: Vec<crate::Watch>,
+    pub webhooks: Vec<crate::Webhook>,
+    pub telegram: Option<crate::Telegram>,
+    /// The origin at which browsers reach the gateway.
+    pub approval_url: Option<String>,
+    /// By kind of alert.
+    pub reactions: std::collections::BTreeMap<String, agentpay_protocol::standing::Reaction>,
+    pub large_payment: Option<agentpay_protocol::Amount>,
 }
 
 impl Default for Settings {
@@ -68,6 +78,14 @@ impl Default for Settings {
             max_open_approvals: 20,
             lists: Lists::new(),
             rules: Vec::new(),
+            raises: Vec::new(),
+            schedules: Vec::new(),
+            watches: Vec::new(),
+            webhooks: Vec::new(),
+            telegram: None,
+            approval_url: None,
+            reactions: Default::default(),
+            large_payment: None,
         }
     }
 }
@@ -141,6 +159,8 @@ pub struct Approver {
     pub role: Role,
     pub groups: Vec<String>,
     pub public_key: PublicKey,
+    #[serde(default)]
+    pub passkeys: Vec<agentpay_protocol::passkey::Passkey>,
 }
 
 impl Network {

@@ -1,6 +1,6 @@
 //! What a job sees of the ledger.
 
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::sync::Arc;
 
 use agentpay_protocol::{Code, Error, Result};
@@ -21,6 +21,8 @@ pub struct Tx<'a> {
     pub(crate) config: Arc<Config>,
     pub(crate) committed: Committed,
     pub(crate) wall: Timestamp,
+    pub(crate) has_news: Cell<bool>,
+    pub(crate) to_freeze: RefCell<Vec<crate::Blame>>,
     /// One instant for the whole job. It never goes back from one job to the next.
     pub now: Timestamp,
 }

@@ -27,6 +27,8 @@ pub struct Committed {
     /// With whether there is something to do there at once.
     pub lanes: Vec<(Lane, bool)>,
     pub settings_changed: bool,
+    /// There are new events, or new deliveries.
+    pub has_news: bool,
     pub(crate) clock_set_to: Option<Timestamp>,
 }
 
@@ -133,7 +135,8 @@ fn job<T: Send + 'static>(
 ) -> (Job, oneshot::Receiver<Result<T>>) {
     let (reply, answer) = oneshot::channel();
     let job: Job = Box::new(move |tx| {
-        let result = work(tx);
+        let result = work(tx).and_then(|value| tx.freeze_the_blamed().map(|()| value));
+        tx.to_freeze.take();
         (result.is_ok(), Box::new(move |commit: Result<()>| drop(reply.send(commit.and(result)))))
     });
     (job, answer)
@@ -208,6 +211,8 @@ impl Writer {
             committed: Committed::default(),
             now: self.clock.now(),
             wall: self.clock.wall(),
+            has_news: Default::default(),
+            to_freeze: Default::default(),
         }
     }
 
@@ -269,9 +274,10 @@ impl Writer {
             if tidy {
                 tx.forget_expired_requests()?;
                 tx.forget_old_answers()?;
+                tx.forget_old_events()?;
             }
         }
         tx.execute("COMMIT", [])?;
-        Ok((tx.config, tx.committed, wrote))
+        Ok((tx.config, Committed { has_news: tx.has_news.get(), ..tx.committed }, wrote))
     }
 }

@@ -58,6 +58,10 @@ pub struct Offers {
 }
 
 impl Offer {
+    pub fn takes_authorization(&self) -> bool {
+        self.header == "authorization"
+    }
+
     /// The header that pays. It is the same each time for the same signature.
     pub fn credential(
         &self,
@@ -89,6 +93,11 @@ pub fn read_offers(headers: &HeaderMap, body: &[u8], only: Option<Protocol>, now
             }
             Ok(offer) if offer.echo.to_string().len() > MAX_ECHO_BYTES => {
                 offers.skipped.push("it is larger than 48 KB".into())
+            }
+            Ok(offer) if offer.amount.is_zero() || offer.pay_to.is_zero() || offer.pay_to == offer.token => {
+                offers
+                    .skipped
+                    .push("its amount is zero, or its payee is the zero address or the token itself".into());
             }
             Ok(offer) => offers.usable.push(offer),
             Err(why) => offers.skipped.push(printable(&why, 200)),

@@ -103,6 +103,9 @@ pub struct Action {
     pub valid_for: Option<u64>,
     /// Why the daemon cannot tell all that the action does. A person decides then.
     pub doubt: Option<String>,
+    /// Why it may be a mistake, whatever the rules say. A person decides then too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub caution: Option<String>,
     pub category: Option<String>,
     /// Host and path of the service that is paid.
     pub service: Option<String>,
@@ -150,6 +153,7 @@ impl Action {
             needs: Vec::new(),
             valid_for: None,
             doubt: None,
+            caution: None,
             category: None,
             service: None,
             purchasing: None,

@@ -34,7 +34,7 @@ pub fn decide(rules: &Rules, action: &Action, usage: &dyn Usage, now: Timestamp)
     let mut violations = Vec::new();
     for case in &cases {
         violations.extend(case.fee_violations());
-        match case.budget_violations(usage, now) {
+        match case.budget_violations(rules, usage, now) {
             Ok(over_budget) => violations.extend(over_budget),
             Err(cause) => violations.push(unreadable(case.rule.name(), &cause)),
         }
@@ -126,7 +126,7 @@ fn default_asks(action: &Action, standings: &[Standing]) -> Vec<String> {
         Need::TypedData => Some("no limit can bound typed data that the daemon does not know".into()),
         Need::Call { .. } | Need::ContractCreation | Need::MessageSigning => None,
     });
-    lookalikes.chain(unbounded).chain(action.doubt.clone()).collect()
+    lookalikes.chain(unbounded).chain(action.doubt.clone()).chain(action.caution.clone()).collect()
 }
 
 fn lifetime_violation(rule: &str, most: Option<Period>, action: &Action) -> Option<Violation> {
@@ -237,7 +237,12 @@ impl<'a> Case<'a> {
         checks.into_iter().flatten().collect()
     }
 
-    fn budget_violations(&self, usage: &dyn Usage, now: Timestamp) -> Result<Vec<Violation>, Unreadable> {
+    fn budget_violations(
+        &self,
+        rules: &Rules,
+        usage: &dyn Usage,
+        now: Timestamp,
+    ) -> Result<Vec<Violation>, Unreadable> {
         let spending = self.action.purpose == Purpose::Spend;
         let mut violations = Vec::new();
         for limit in &self.rule.limits {
@@ -253,6 +258,10 @@ impl<'a> Case<'a> {
             };
             if !requested.is_zero() {
                 let meter = self.rule.meter(limit, &self.action.payer, &self.action.network);
+                let assets: Vec<_> = self.legs().map(|leg| &leg.asset).collect();
+                let limit = rules.raised(self.rule, limit, &self.action.payer, now, |raised| {
+                    assets.iter().all(|asset| *asset == raised)
+                });
                 violations.extend(limit.check(self.rule.name(), &meter, requested, usage, now)?);
             }
         }

@@ -98,6 +98,10 @@ impl Limit {
         }
     }
 
+    pub(crate) fn is_in_window(&self, at: Timestamp, now: Timestamp) -> bool {
+        self.window.bounds(now).is_ok_and(|(since, _)| since <= at)
+    }
+
     pub fn read(&self, meter: &Meter, usage: &dyn Usage, now: Timestamp) -> Result<Reading, Unreadable> {
         let (since, resets_at) = self.window.bounds(now).map_err(|error| Unreadable(error.to_string()))?;
         let held = usage.held(meter)?;

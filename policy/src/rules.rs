@@ -1,7 +1,9 @@
 //! Rules with their names resolved, indexed so that a decision meets only those that may apply.
 
+use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
+use agentpay_protocol::Amount;
 use agentpay_protocol::Period;
 
 use crate::calendar::Calendar;
@@ -98,8 +100,19 @@ impl Rule {
     }
 }
 
+/// More room in every budget over one token, for one agent and for a while.
+#[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
+pub struct Raise {
+    pub agent: String,
+    pub asset: Asset,
+    pub amount: Amount,
+    pub from: jiff::Timestamp,
+    pub until: jiff::Timestamp,
+}
+
 #[derive(Debug, Default)]
 pub struct Rules {
+    pub raises: Vec<Raise>,
     /// In the order in which they are reported: by priority, then by name.
     rules: Vec<Rule>,
     /// Each rule is filed under the values of one part of its scope.
@@ -138,7 +151,29 @@ impl Rules {
         {
             by_looks.entry(crate::resemblance_key(&address)).or_default().push(address);
         }
-        Self { rules, by_value, unscoped, listed: by_looks }
+        Self { raises: Vec::new(), rules, by_value, unscoped, listed: by_looks }
+    }
+
+    /// A limit as it stands for this payer now. A raise ends with the calendar window in which it was asked for.
+    pub fn raised<'a>(
+        &self,
+        rule: &Rule,
+        limit: &'a Limit,
+        payer: &Payer,
+        now: jiff::Timestamp,
+        covers: impl Fn(&Asset) -> bool,
+    ) -> Cow<'a, Limit> {
+        let applies = |raise: &&Raise| {
+            raise.agent == payer.root()
+                && now < raise.until
+                && covers(&raise.asset)
+                && limit.is_in_window(raise.from, now)
+        };
+        let extra: Amount = self.raises.iter().filter(applies).map(|raise| raise.amount).sum();
+        if extra.is_zero() || limit.measure != Measure::Amount || rule.entry.source == Source::Parent {
+            return Cow::Borrowed(limit);
+        }
+        Cow::Owned(Limit { most: limit.most.plus(extra), ..limit.clone() })
     }
 
     pub fn listed_like(&self, resemblance_key: &str) -> impl Iterator<Item = &String> {

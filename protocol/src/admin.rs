@@ -7,6 +7,7 @@ use uuid::Uuid;
 use crate::approver::{PublicKey, Verdict};
 use crate::call::Scope;
 use crate::frame::Secret;
+use crate::standing::{Reaction, ScheduleAction, ScheduleTerms, TelegramTerms, WatchTerms};
 use crate::{Amount, Period, Wei};
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -68,6 +69,16 @@ pub enum AdminCall {
         network: String,
     },
     ResetClock,
+    Redeliver {
+        delivery_id: Uuid,
+    },
+    BeginEnrolment {
+        name: String,
+    },
+    /// The passkey, once a browser has made it.
+    Enrolled {
+        code: Uuid,
+    },
 }
 
 #[derive(Clone, Copy, Debug, Serialize, Deserialize)]
@@ -81,6 +92,11 @@ pub enum Listing {
     Approvers,
     Policies,
     Alerts,
+    AlertKinds,
+    Webhooks,
+    Deliveries,
+    Watches,
+    Telegram,
 }
 
 /// A change of settings. Each is made whole or not at all, and is in the audit trail.
@@ -163,6 +179,45 @@ pub enum Change {
     SetApprovalLimits {
         expires_after: Option<Period>,
         max_open: Option<u32>,
+    },
+    AddWebhook {
+        url: String,
+        events: Vec<String>,
+        secret: Secret,
+    },
+    RemoveWebhook {
+        id: Uuid,
+    },
+    /// Without terms, the bot is removed.
+    SetTelegram {
+        terms: Option<TelegramTerms>,
+    },
+    SetApprovalUrl {
+        url: Option<String>,
+    },
+    AddPasskey {
+        name: String,
+        role: Role,
+        groups: Vec<String>,
+        passkey: crate::passkey::Passkey,
+    },
+    SetWatch(WatchTerms),
+    SetAlert {
+        alert: String,
+        reaction: Option<Reaction>,
+        above: Option<Amount>,
+    },
+    AddSchedule(Box<ScheduleTerms>),
+    SteerSchedule {
+        name: String,
+        action: ScheduleAction,
+    },
+    RaiseBudget {
+        agent: String,
+        network: String,
+        token: String,
+        amount: Amount,
+        expires_in: Option<Period>,
     },
     Several {
         changes: Vec<Change>,

@@ -97,12 +97,18 @@ impl PublicKey {
         })
     }
 
+    pub(crate) fn from_der(der: &[u8]) -> Option<Self> {
+        VerifyingKey::from_public_key_der(der).ok().map(|key| Self(hex::encode(key.to_encoded_point(true))))
+    }
+
+    pub(crate) fn signed_bytes(&self, message: &[u8], signature: &[u8]) -> bool {
+        let key = hex::decode(&self.0).ok().and_then(|point| VerifyingKey::from_sec1_bytes(&point).ok());
+        key.zip(DerSignature::from_bytes(signature).ok())
+            .is_some_and(|(key, signature)| key.verify(message, &signature).is_ok())
+    }
+
     pub fn signed(&self, statement: &Value, signature_hex: &str) -> bool {
-        let check = || {
-            let key = VerifyingKey::from_sec1_bytes(&hex::decode(&self.0).ok()?).ok()?;
-            let signature = DerSignature::from_bytes(&hex::decode(signature_hex.trim()).ok()?).ok()?;
-            key.verify(&canonical_json(statement).ok()?, &signature).ok()
-        };
-        check().is_some()
+        let parts = canonical_json(statement).ok().zip(hex::decode(signature_hex.trim()).ok());
+        parts.is_some_and(|(message, signature)| self.signed_bytes(&message, &signature))
     }
 }

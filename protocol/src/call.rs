@@ -87,6 +87,46 @@ pub enum Call {
     Faucet {
         wallet: Option<String>,
     },
+    /// Pays a reservation.
+    Execute {
+        payment_id: Uuid,
+    },
+    /// Keeps what was uploaded as the payment's invoice.
+    AttachInvoice {
+        payment_id: Uuid,
+    },
+    Invoice {
+        payment_id: Uuid,
+    },
+    /// Plans a run of the rows that were uploaded.
+    Batch(crate::batch::Batch),
+    PayRows(crate::batch::PayRows),
+    Contacts,
+    Schedules,
+    SteerSchedule {
+        name: String,
+        action: crate::standing::ScheduleAction,
+    },
+    Wish {
+        wish: crate::standing::Wish,
+        reason: Option<String>,
+    },
+    /// Answers once it is decided, or when the time is up.
+    Request {
+        approval_request_id: Uuid,
+        timeout_ms: u64,
+    },
+    Arrivals {
+        network: String,
+        token: Option<String>,
+        after_block: Option<u64>,
+    },
+    /// Answers once there are any, or when the time is up.
+    Events {
+        after: Option<u64>,
+        timeout_ms: u64,
+    },
+    Browser(BrowserCall),
     Approvals {
         pending_only: bool,
     },
@@ -105,6 +145,9 @@ pub struct Spend {
     pub dry_run: bool,
     #[serde(default)]
     pub again: bool,
+    /// Only decide and hold the budget, until `Execute` or `Cancel`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reserve: bool,
     pub idempotency_key: Option<String>,
     pub from: Option<String>,
     pub rpc_url: Option<String>,
@@ -122,6 +165,7 @@ impl Spend {
             broadcast: false,
             dry_run: false,
             again: false,
+            reserve: false,
             idempotency_key: None,
             from: None,
             rpc_url: None,
@@ -140,6 +184,41 @@ pub struct Labels {
     pub category: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub metadata: Option<Value>,
+    /// The payee's name for what is paid, such as an invoice number.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub reference: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub invoice: Option<Invoice>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Invoice {
+    pub name: String,
+    pub sha256: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(tag = "kind", rename_all = "snake_case", deny_unknown_fields)]
+pub enum BrowserCall {
+    Enrolment {
+        code: Uuid,
+    },
+    Enrol {
+        code: Uuid,
+        credential_id: String,
+        public_key: String,
+    },
+    Request {
+        id: Uuid,
+        secret: Uuid,
+    },
+    Decide {
+        id: Uuid,
+        secret: Uuid,
+        decision: crate::approver::Verdict,
+        assertion: crate::passkey::Assertion,
+    },
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]

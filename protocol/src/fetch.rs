@@ -12,6 +12,7 @@ use crate::view::{Forecast, Payment};
 use crate::{Amount, Code, Error, Result};
 
 pub const MAX_BODY_BYTES: usize = 8 * 1024 * 1024;
+pub const MAX_UPLOAD_BYTES: usize = 32 * 1024 * 1024;
 /// A part of a request's body, such that it fits a request in base64 beside the headers.
 const PART_BYTES: usize = 21 * 1024;
 const INLINE_BYTES: usize = 4 * 1024;
@@ -108,6 +109,8 @@ pub struct Purchase {
     pub outcome: Outcome,
     pub http_status: Option<u16>,
     pub valid_until: Option<jiff::Timestamp>,
+    /// The authorization's, by which the token or Permit2 tells whether it was used.
+    pub nonce: Option<String>,
     /// The seller's words, which prove nothing.
     pub seller_description: Option<String>,
     pub seller_receipt: Option<Value>,
@@ -156,6 +159,13 @@ pub fn body_too_large() -> Error {
 }
 
 impl Client {
+    /// Sends bytes that the next call on this connection uses.
+    pub fn upload(&mut self, bytes: &[u8]) -> Result<()> {
+        bytes
+            .chunks(PART_BYTES)
+            .try_for_each(|part| self.call::<Value>(Call::Upload { body: Body(part.into()) }).map(drop))
+    }
+
     /// Sends a body of any allowed size. If the answer has `more`, call [`Self::read_on`] next.
     pub fn fetch(&mut self, fetch: &Fetch) -> Result<Fetched> {
         let mut fetch = fetch.clone();
@@ -163,9 +173,7 @@ impl Client {
             return Err(body_too_large());
         }
         if fetch.body.0.len() > INLINE_BYTES {
-            for part in std::mem::take(&mut fetch.body.0).chunks(PART_BYTES) {
-                self.call::<Value>(Call::Upload { body: Body(part.into()) })?;
-            }
+            self.upload(&std::mem::take(&mut fetch.body.0))?;
         }
         self.call(Call::Fetch(Box::new(fetch)))
     }

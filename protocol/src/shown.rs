@@ -38,6 +38,11 @@ pub fn approval_command(payment: &Payment) -> String {
 
 fn next_step(payment: &Payment) -> String {
     let id = payment.payment_id;
+    if payment.reserved {
+        return format!(
+            "A person must approve this. It has not failed. It is paid once it is approved and executed: `agentpay payment execute {id}`."
+        );
+    }
     if payment.purchase.is_some() {
         return "A person must approve this price. It has not failed, so do not pay in another way. Make the same request again to get the answer.".into();
     }

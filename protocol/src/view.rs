@@ -106,6 +106,18 @@ pub struct Payment {
     pub receipt: Option<Receipt>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub purchase: Option<crate::fetch::Purchase>,
+    /// A page at which an approver can decide with a passkey.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub approval_url: Option<String>,
+    /// It is a reservation that was not executed yet.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub reserved: bool,
+    /// It goes to another of the owner's wallets.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub internal: bool,
+    /// The schedule, top-up or batch that made it.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub mandate: Option<Value>,
 }
 
 /// The version of the transaction that was mined, or else the newest.

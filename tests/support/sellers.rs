@@ -57,6 +57,8 @@ pub enum Page {
     Whole(u16, String, Vec<u8>),
     /// A body that repeats this part for ever, with this many milliseconds between.
     Endless(&'static str, Vec<u8>, u64),
+    /// A byte at a time, with this many milliseconds between.
+    Slow(Vec<u8>, u64),
     HangUp,
 }
 
@@ -186,6 +188,14 @@ fn write(stream: &mut impl Write, page: Page) -> std::io::Result<()> {
                 stream.write_all(&part)?;
                 std::thread::sleep(std::time::Duration::from_millis(pause));
             }
+        }
+        Page::Slow(body, pause) => {
+            write!(stream, "HTTP/1.1 200 X\r\nconnection: close\r\ncontent-length: {}\r\n\r\n", body.len())?;
+            body.iter().try_for_each(|byte| {
+                stream
+                    .write_all(&[*byte])
+                    .map(|()| std::thread::sleep(std::time::Duration::from_millis(pause)))
+            })
         }
         Page::HangUp => Ok(()),
     }

@@ -1,10 +1,12 @@
 //! The one way by which settings change: checked, applied whole, audited, and put to a quorum if one is set.
 
+use agentpay_ledger::Agent;
 use agentpay_ledger::{Approval, Proposal, Settings, Stage, Tx};
 use agentpay_policy::Quorum;
 use agentpay_protocol::admin::{Change, Role};
 use agentpay_protocol::approver::Verdict;
 use agentpay_protocol::frame::Secret;
+use agentpay_protocol::standing::ScheduleAction;
 use agentpay_protocol::view::{ApprovalRequest, ApprovalStatus};
 use agentpay_protocol::{Code, Error, Result};
 use jiff::Timestamp;
@@ -63,7 +65,10 @@ fn apply(tx: &Tx, steps: &[Step]) -> Result<Applied> {
 fn only_stops(change: &Change) -> bool {
     matches!(
         change,
-        Change::Freeze { .. } | Change::PauseAgent { paused: true, .. } | Change::RevokeAgent { .. }
+        Change::Freeze { .. }
+            | Change::PauseAgent { paused: true, .. }
+            | Change::RevokeAgent { .. }
+            | Change::SteerSchedule { action: ScheduleAction::Pause | ScheduleAction::Cancel, .. }
     )
 }
 
@@ -86,33 +91,62 @@ fn commit(tx: &mut Tx, actor: &str, steps: &[Step], applied: Applied) -> Result<
     Ok(reply)
 }
 
-fn propose(tx: &mut Tx, steps: &[Step], applied: Applied) -> Result<Value> {
+pub(super) fn propose_for(tx: &mut Tx, agent: &Agent, step: Step, reason: Option<String>) -> Result<Value> {
+    let steps = [step];
+    propose(tx, &steps, apply(tx, &steps)?, Some((agent, reason)))
+}
+
+pub(super) fn waiting(Proposal { id, approval, .. }: &Proposal) -> Value {
+    json!({ "status": "pending_approval", "approval_request_id": id, "expires_at": approval.expires_at, "changes": approval.intent["changes"] })
+}
+
+/// `asker` is an agent with its reason, where it is not the admin who asks.
+fn propose(
+    tx: &mut Tx,
+    steps: &[Step],
+    applied: Applied,
+    asker: Option<(&Agent, Option<String>)>,
+) -> Result<Value> {
     let settings = &tx.config().settings;
     let about_people = steps.iter().any(|step| {
         matches!(
             step.change,
-            Change::AddApprover { .. } | Change::RemoveApprover { .. } | Change::SetQuorum { .. }
+            Change::AddApprover { .. }
+                | Change::AddPasskey { .. }
+                | Change::RemoveApprover { .. }
+                | Change::SetQuorum { .. }
         )
     });
     let owner = about_people.then(|| Quorum { group: Some(OWNERS.into()), need: 1 });
-    let quorums = [Quorum { group: None, need: settings.quorum }].into_iter().chain(owner).collect();
+    let quorums = (settings.quorum > 0)
+        .then_some(Quorum { group: None, need: settings.quorum })
+        .into_iter()
+        .chain(owner)
+        .collect();
     let (id, change) = (Uuid::now_v7(), json!(steps));
     let expires_at = tx.now.checked_add(settings.approval_lifetime.duration()).map_err(Error::internal)?;
     let digest = hex::encode(Sha256::digest(change.to_string()));
-    let intent = json!({ "type": "change", "id": id, "expires_at": expires_at, "changes": applied.changes, "digest": digest });
-    let reasons = vec!["changing the settings needs a quorum of admins and owners".into()];
-    let approval = Approval::new(intent, reasons, quorums, expires_at);
-    tx.audit("admin", "proposed_change", json!({ "request_id": id, "changes": applied.changes }))?;
-    tx.save_proposal(&Proposal {
-        id,
-        created_at: tx.now,
-        status: ApprovalStatus::Pending,
-        change,
-        approval,
-    })?;
-    let mut reply = applied.reply;
-    (reply["status"], reply["approval_request_id"], reply["expires_at"]) =
-        (json!("pending_approval"), json!(id), json!(expires_at));
+    let mut intent = json!({ "type": "change", "id": id, "expires_at": expires_at, "description": applied.changes.last(), "changes": applied.changes, "digest": digest });
+    let (mut actor, mut why) =
+        ("admin".to_owned(), "changing the settings needs a quorum of admins and owners");
+    if let Some((agent, reason)) = &asker {
+        (intent["agent"], intent["agent_says"]) = (json!(agent.name), json!({ "memo": reason }));
+        (actor, why) =
+            (format!("agent {}", agent.name), "an agent asks for a change of settings, which needs an admin");
+    }
+    tx.audit(
+        &actor,
+        "proposed_change",
+        json!({ "request_id": id, "changes": applied.changes, "reason": intent["agent_says"]["memo"] }),
+    )?;
+    let (approval, agent) =
+        (Approval::new(intent, vec![why.into()], quorums, expires_at), asker.map(|(agent, _)| agent.id));
+    let proposal =
+        Proposal { id, created_at: tx.now, status: ApprovalStatus::Pending, change, approval, agent };
+    tx.save_proposal(&proposal)?;
+    // The rest of the reply is the admin's to see.
+    let mut reply = if agent.is_some() { json!({}) } else { applied.reply };
+    agentpay_protocol::shown::extend(&mut reply, waiting(&proposal));
     Ok(reply)
 }
 
@@ -138,12 +172,22 @@ pub fn decide_proposal(tx: &mut Tx, mut proposal: Proposal, ballot: Ballot) -> R
     if status != ApprovalStatus::Pending {
         return Err(approval::not_pending(proposal.id, status));
     }
-    let (verdict, _) = approval::vote(tx, &mut proposal.approval, ballot, Role::Admin)?;
+    let is_batch = proposal.change.is_null();
+    let (verdict, _) = approval::vote(
+        tx,
+        &mut proposal.approval,
+        ballot,
+        if is_batch { Role::Approver } else { Role::Admin },
+    )?;
     let settings = &tx.config().settings;
     // The quorum may have been raised since the change was proposed.
     let quorums = [&proposal.approval.quorums[..], &[Quorum { group: None, need: settings.quorum }]].concat();
     if verdict == Verdict::Reject {
         proposal.status = ApprovalStatus::Rejected;
+    } else if is_batch {
+        if approval::has_enough(settings, &proposal.approval, &proposal.approval.quorums, Role::Approver) {
+            proposal.status = ApprovalStatus::Approved;
+        }
     } else if approval::has_enough(settings, &proposal.approval, &quorums, Role::Admin) {
         let steps: Vec<Step> = Vec::deserialize(&proposal.change).map_err(Error::internal)?;
         let applied = apply(tx, &steps)?;
@@ -154,7 +198,7 @@ pub fn decide_proposal(tx: &mut Tx, mut proposal: Proposal, ballot: Ballot) -> R
             )
             .hint("reject it, and propose it again"));
         }
-        commit(tx, "quorum", &steps, applied)?;
+        commit(tx, if settings.quorum > 0 { "quorum" } else { "admin" }, &steps, applied)?;
         proposal.status = ApprovalStatus::Completed;
     }
     tx.save_proposal(&proposal)?;
@@ -181,7 +225,7 @@ impl Engine {
                     && !applied.changes.is_empty()
                     && !steps.iter().all(|step| only_stops(&step.change))
                 {
-                    return propose(tx, &steps, applied);
+                    return propose(tx, &steps, applied, None);
                 }
                 commit(tx, &principal.actor(settings), &steps, applied)
             })

@@ -4,8 +4,11 @@ use std::collections::BTreeMap;
 
 use agentpay_chain::http::redact;
 use agentpay_ledger::Settings;
+use agentpay_protocol::text::quoted;
 use serde_json::{Map, Value, json};
 use sha2::{Digest, Sha256};
+
+use super::standing;
 
 /// Shows that a secret has changed, without showing it.
 fn tag(secret: impl AsRef<[u8]>) -> String {
@@ -16,6 +19,7 @@ fn items(settings: &Settings) -> BTreeMap<String, Value> {
     let general = json!({
         "frozen": settings.frozen, "quorum": settings.quorum, "active_network": settings.active_network,
         "approvals_expire_after": settings.approval_lifetime, "max_open_approvals": settings.max_open_approvals,
+        "approval_url": settings.approval_url, "alerts": settings.reactions, "large_payment": settings.large_payment,
     });
     let mut items = BTreeMap::from([("settings".to_owned(), general)]);
     for network in &settings.networks {
@@ -52,7 +56,50 @@ fn items(settings: &Settings) -> BTreeMap<String, Value> {
     items.extend(
         settings.rules.iter().map(|entry| (format!("rule \"{}\"", entry.spec.name), json!(entry.spec))),
     );
+    items.extend(standing_items(settings));
     items
+}
+
+fn standing_items(settings: &Settings) -> Vec<(String, Value)> {
+    let agent = |id: &str| crate::names::agent(settings, id).map_or(id.into(), |agent| agent.name.clone());
+    let asset = |asset: &agentpay_policy::Asset| {
+        let network =
+            settings.network(&asset.network).map_or(asset.network.as_str(), |network| network.key());
+        format!("{} on {network}", settings.token(asset).map_or(&asset.id, |token| &token.symbol))
+    };
+    let schedules = settings.schedules.iter().map(|it| {
+        let item = json!({
+            "pays": format!("{} {}", it.amount, asset(&it.asset)), "to": agentpay_chain::address::checksummed(&it.to),
+            "runs": crate::schedule::terms::in_words(&it.recurrence), "in_all": it.recurrence.count.map(|count| it.amount.times(count.into())),
+            "catch_up": it.catch_up, "agent": agent(&it.agent.to_string()), "state": it.state, "id": it.id,
+            "category": it.category.as_deref().map(quoted), "memo": it.memo.as_deref().map(quoted),
+        });
+        (format!("schedule {}", it.name), item)
+    });
+    let raises = settings.raises.iter().map(|it| {
+        (
+            format!("raise for {} asked at {}", agent(&it.agent), it.from),
+            json!({ "adds": format!("{} {}", it.amount, asset(&it.asset)), "until": it.until }),
+        )
+    });
+    let watches = settings.watches.iter().map(|it| {
+        (format!("watch of {} in {}", asset(&it.asset), it.wallet), standing::watch_view(settings, it))
+    });
+    let webhooks = settings.webhooks.iter().map(|it| {
+        (
+            format!("webhook {}", it.id),
+            json!({ "url": format!("{}#{}", redact(&it.url), tag(&it.url)), "events": it.events }),
+        )
+    });
+    let telegram = settings.telegram.iter().map(|bot| {
+        let mut item = standing::telegram_view(settings);
+        (item["token"], item["pairing"]) = (
+            tag(bot.token.expose().to_owned() + &bot.api_url).into(),
+            json!(bot.pairing.map(|(hash, _)| tag(hash))),
+        );
+        ("telegram".to_owned(), item)
+    });
+    schedules.chain(raises).chain(watches).chain(webhooks).chain(telegram).collect()
 }
 
 fn fields(item: Option<&Value>) -> Map<String, Value> {

@@ -8,6 +8,7 @@ use serde_json::{Value, json};
 use super::change::Step;
 use super::networks;
 use crate::names;
+use crate::schedule;
 
 pub struct Edit<'a> {
     pub tx: &'a Tx<'a>,
@@ -64,6 +65,25 @@ impl Edit<'_> {
                 Ok(
                     json!({ "expires_after": settings.approval_lifetime, "max_open": settings.max_open_approvals }),
                 )
+            }
+            Change::AddWebhook { url, events, secret } => self.add_webhook(step.id, &url, &events, secret),
+            Change::RemoveWebhook { id } => self.remove_webhook(id),
+            Change::SetTelegram { terms } => self.set_telegram(terms, step.at),
+            Change::SetApprovalUrl { url } => self.set_approval_url(url),
+            Change::AddPasskey { name, role, groups, passkey } => {
+                self.add_passkey(&name, role, &groups, passkey)
+            }
+            Change::SetWatch(terms) => self.set_watch(terms),
+            Change::SetAlert { alert, reaction, above } => self.set_alert(&alert, reaction, above),
+            Change::AddSchedule(terms) => {
+                let added = schedule::terms::add(&mut self.settings, *terms, step.id, step.at)?;
+                schedule::view(self.tx, &self.settings, &added)
+            }
+            Change::SteerSchedule { name, action } => {
+                schedule::terms::steer(&mut self.settings, None, &name, action)
+            }
+            Change::RaiseBudget { agent, network, token, amount, expires_in } => {
+                self.raise_budget(&agent, (&network, &token), amount, expires_in, step.at)
             }
             Change::Several { .. } => Err(Error::invalid("a list of changes cannot hold another")),
         }

@@ -11,6 +11,7 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::networks::{fee_rule_id, token_rule_id};
+use super::standing;
 use crate::principal::live_agent;
 use crate::{Engine, names};
 
@@ -93,6 +94,22 @@ impl Engine {
             Listing::Contacts => Ok(settings.contacts.iter().map(|it| contact(settings, it)).collect()),
             Listing::Approvers => Ok(json!(settings.approvers)),
             Listing::Policies => Ok(config.rules.iter().map(|rule| policy(settings, rule)).collect()),
+            Listing::Webhooks => Ok(settings.webhooks.iter().map(standing::webhook_view).collect()),
+            Listing::Deliveries => self.deliveries().await,
+            Listing::Watches => {
+                Ok(settings.watches.iter().map(|it| standing::watch_view(settings, it)).collect())
+            }
+            Listing::Telegram => Ok(standing::telegram_view(settings)),
+            Listing::AlertKinds => {
+                let reaction = |kind: &str| {
+                    settings
+                        .reactions
+                        .get(kind)
+                        .copied()
+                        .unwrap_or(agentpay_protocol::standing::Reaction::Tell)
+                };
+                Ok(crate::alerts::KINDS.iter().map(|kind| json!({ "kind": kind, "reaction": reaction(kind), "above": settings.large_payment.filter(|_| *kind == "large_payment") })).collect())
+            }
             Listing::Alerts => self.ledger.run(|tx| Ok(json!(tx.alerts(200)?))).await,
         }
     }

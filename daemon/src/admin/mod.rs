@@ -12,5 +12,8 @@ mod policy;
 mod reconcile;
 mod remedy;
 mod rules;
+mod standing;
+mod wishes;
 
 pub use change::{decide_proposal, proposal_view};
+pub use wishes::require_room_for_request;

@@ -193,7 +193,8 @@ impl Edit<'_> {
                 format!("this key is {}'s, and one person counts once", holder.name),
             ));
         }
-        let approver = Approver { name, role, groups: group_names(groups)?, public_key };
+        let approver =
+            Approver { name, role, groups: group_names(groups)?, public_key, passkeys: Vec::new() };
         approvers.push(approver.clone());
         Ok(json!(approver))
     }

@@ -48,7 +48,7 @@ impl Engine {
                     to: question.to,
                     amount: Quantity::Units(question.amount),
                 };
-                let labels = Labels { memo: question.memo, category: question.category, metadata: None };
+                let labels = Labels { memo: question.memo, category: question.category, ..Labels::default() };
                 // Resolved as the admin's, so that an unknown token is explained and not refused.
                 let payment = resolve(
                     settings,
@@ -181,6 +181,16 @@ impl Engine {
                 let held = || held.iter().filter(|leg| measure == Measure::Amount && leg.asset == asset);
                 let beyond =
                     held().map(|leg| leg.counted()).sum::<Amount>().left_after(most.day.unwrap_or_default());
+                let raises = settings
+                    .raises
+                    .iter()
+                    .filter(|it| measure == Measure::Amount && it.asset == asset && now < it.until);
+                let beyond = beyond.plus(
+                    raises
+                        .filter(|it| payers.iter().any(|payer| payer.root() == it.agent))
+                        .map(|it| it.amount)
+                        .sum(),
+                );
                 let shown = |bound: Option<Amount>| match bound.filter(|_| held().all(|leg| !leg.unlimited)) {
                     Some(amount) => amount.plus(beyond).to_string(),
                     None => "unlimited".into(),

@@ -56,7 +56,7 @@ fn limit_validity(rules: &Rules, payment: &mut Payment, wanted: u64) -> Result<(
     Ok(())
 }
 
-fn within_max_amount(errand: &Errand, draft: &Payment) -> Result<()> {
+pub fn within_max_amount(errand: &Errand, draft: &Payment) -> Result<()> {
     let (price, asset) = (draft.summary.amount, &draft.summary.asset);
     let Some(most) = errand.fetch.max_amount.filter(|most| price > *most) else { return Ok(()) };
     let violation =
@@ -92,6 +92,9 @@ impl Engine {
             (Some(service), Some(Purchasing { in_session, ..Purchasing::default() }));
         (draft.fingerprint, draft.idempotency_key) =
             (errand.asked.fingerprint.clone(), errand.asked.key.clone());
+        if offer.takes_authorization() && request.headers.contains_key("authorization") {
+            draft.warn("the seller wants its payment in the Authorization header, so the paid request goes without yours");
+        }
         limit_validity(&config.rules, &mut draft, offer.valid_for)?;
         purchase::set(&mut draft, &Purchase::new(offer.clone(), challenge.redirects.clone()))?;
         Ok(draft)

@@ -1,27 +1,23 @@
-//! Requests to sellers: redirects, and bodies within their limits.
+//! Requests to sellers: where they may go, their redirects, and the 402.
 
 use std::time::Duration;
 
 use agentpay_paywall::client::{self, Reach};
 use agentpay_paywall::{Offers, Request, Response, read_offers};
-use agentpay_protocol::fetch::{Answer, Body, Fetched, Part};
+use agentpay_protocol::fetch::Fetched;
 use agentpay_protocol::{Code, Error, Result};
 use tokio::time::{Instant, timeout_at};
-use uuid::Uuid;
 
+use super::download::{Download, Reader};
 use super::{Delivery, Errand, sandbox_seller};
 use crate::Engine;
 use crate::principal::live_agent;
 
 const MAX_REDIRECTS: usize = 5;
-const MAX_CHALLENGE_BYTES: u64 = 256 * 1024;
-/// How much of a paid answer is kept.
-const KEPT_BYTES: usize = 1024 * 1024;
+const MAX_CHALLENGE_BYTES: usize = 256 * 1024;
 /// A client waits five minutes for a reply, and one call may make two rounds of requests.
 const UNTIL_HEADERS: Duration = Duration::from_secs(120);
-/// A body that takes longer is passed on as it comes.
-const FIRST_PART: Duration = Duration::from_secs(2);
-const NEXT_PART: Duration = Duration::from_secs(30);
+const CHALLENGE_WITHIN: Duration = Duration::from_secs(10);
 
 pub enum Met {
     Answer(Box<Delivery>),
@@ -32,93 +28,6 @@ pub struct Challenge {
     pub offers: Offers,
     /// The way from the caller's request to the one that was challenged.
     pub redirects: Vec<(u16, String)>,
-}
-
-/// A body that is being read.
-pub struct Download {
-    response: Response,
-    bytes_left: u64,
-    max_bytes: u64,
-    /// What was met while reading the part before.
-    failure: Option<Error>,
-    /// For a paid answer: all of it so far, while that is small enough to keep.
-    pub(super) kept: Option<(Uuid, Answer)>,
-}
-
-impl Download {
-    fn new(response: Response, max_bytes: u64) -> Self {
-        Self { response, bytes_left: max_bytes, max_bytes, failure: None, kept: None }
-    }
-
-    /// Reads until there are `enough` bytes, the time is up, or the body ends. A failure comes with the next part.
-    async fn read(&mut self, enough: usize, patience: Duration) -> Part {
-        let (deadline, mut body, mut more) = (Instant::now() + patience, Vec::new(), true);
-        while more && body.len() < enough && self.failure.is_none() {
-            match timeout_at(deadline, self.response.chunk()).await {
-                Ok(Ok(Some(chunk))) => match self.bytes_left.checked_sub(chunk.len() as u64) {
-                    Some(left) => {
-                        self.bytes_left = left;
-                        body.extend_from_slice(&chunk);
-                    }
-                    None => {
-                        let message = format!("the answer is larger than {} bytes", self.max_bytes);
-                        self.failure = Some(
-                            Error::new(Code::PayloadTooLarge, message).hint("--max-bytes raises the limit"),
-                        );
-                    }
-                },
-                Ok(Ok(None)) => more = false,
-                Ok(Err(error)) => self.failure = Some(client::failed(error)),
-                Err(_) => break,
-            }
-        }
-        Part { body: Body(body), more }
-    }
-
-    /// Reads the start of an answer. The rest is left to be read, if there is any.
-    pub(super) async fn begin(
-        request: &Request,
-        response: Response,
-        max_bytes: u64,
-    ) -> (Answer, Option<Self>) {
-        let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
-        let headers = response
-            .headers()
-            .iter()
-            .map(|(name, value)| (name.to_string(), text(value.as_bytes())))
-            .collect();
-        let mut answer = Answer {
-            url: request.url.to_string(),
-            status: response.status().as_u16(),
-            headers,
-            body: Body::default(),
-            more: true,
-        };
-        let is_stream =
-            answer.header("content-type").is_some_and(|kind| kind.starts_with("text/event-stream"));
-        let mut download = Self::new(response, max_bytes);
-        Part { body: answer.body, more: answer.more } =
-            download.read(if is_stream { 1 } else { KEPT_BYTES + 1 }, FIRST_PART).await;
-        let rest = answer.more.then_some(download);
-        (answer, rest)
-    }
-
-    pub(super) fn keep_for(&mut self, payment: Uuid, start: &Answer) {
-        self.kept = Some((payment, start.clone()));
-    }
-}
-
-/// The answer as it is stored: one that is too long is kept without its body.
-pub fn to_keep(answer: &Answer) -> Answer {
-    let is_too_long = answer.body.0.len() > KEPT_BYTES;
-    let body = if is_too_long { Body::default() } else { answer.body.clone() };
-    Answer {
-        body,
-        more: answer.more || is_too_long,
-        url: answer.url.clone(),
-        headers: answer.headers.clone(),
-        ..*answer
-    }
 }
 
 impl Engine {
@@ -189,7 +98,8 @@ impl Engine {
         };
         let (request, response) = asking.await.map_err(unpaid)?;
         if response.status() != 402 {
-            let (answer, rest) = Download::begin(&request, response, errand.max_bytes).await;
+            let (mut answer, reader) = Reader::begin(&request, response).await;
+            let rest = Download::direct(&mut answer, reader, errand.max_bytes);
             let failure = (!answer.is_ok()).then(|| {
                 unpaid(Error::new(Code::HttpFailed, format!("the server answered {}", answer.status)))
             });
@@ -199,23 +109,12 @@ impl Engine {
             ))));
         }
         let headers = response.headers().clone();
-        let body = Download::new(response, MAX_CHALLENGE_BYTES).read(usize::MAX, 5 * FIRST_PART).await.body;
+        let body = Reader::new(response)
+            .read(MAX_CHALLENGE_BYTES, CHALLENGE_WITHIN)
+            .await
+            .map(|part| part.body)
+            .unwrap_or_default();
         let offers = read_offers(&headers, &body.0, errand.fetch.protocol, jiff::Timestamp::now());
         Ok(Met::Challenge(Box::new(request), Challenge { offers, redirects }))
-    }
-
-    /// The next part of a body. A paid answer is stored again before its end is handed over.
-    pub(crate) async fn download(&self, download: &mut Download) -> Result<Part> {
-        let part = download.read(1, NEXT_PART).await;
-        let failure = download.failure.clone().filter(|_| part.body.0.is_empty());
-        let Some((id, kept)) = &mut download.kept else { return failure.map_or(Ok(part), Err) };
-        if kept.body.0.len() <= KEPT_BYTES {
-            kept.body.0.extend_from_slice(&part.body.0);
-        }
-        kept.more = part.more;
-        if !part.more || failure.is_some() {
-            self.note_answer(*id, Some(to_keep(kept)), None, failure.is_none()).await?;
-        }
-        failure.map_or(Ok(part), |why| Err(Error { code: Code::PaidRequestFailed, ..why }.payment(*id)))
     }
 }

@@ -2,6 +2,7 @@
 //! one authorization for as often as it is asked to.
 
 mod choose;
+mod download;
 mod exchange;
 pub mod past;
 mod present;
@@ -20,7 +21,7 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
-pub use self::exchange::Download;
+pub use self::download::Download;
 use self::exchange::Met;
 use crate::pay::checks::{checked_key, checked_labels};
 use crate::pay::retry::{self, Asked};
@@ -30,6 +31,19 @@ use crate::{Engine, Ticket, report};
 const DEFAULT_TIMEOUT: u64 = 60;
 const MAX_TIMEOUT: u64 = 3_600;
 const DEFAULT_MAX_BYTES: u64 = 32 * 1024 * 1024;
+
+/// Parts of the names of headers that clients change from one attempt to the next.
+const VOLATILE: [&str; 9] = [
+    "retry",
+    "attempt",
+    "trace",
+    "baggage",
+    "request-id",
+    "requestid",
+    "correlation",
+    "timestamp",
+    "x-stainless-",
+];
 
 /// What the caller gets, and the rest of the body if that is still coming.
 pub type Delivery = (Fetched, Option<Download>);
@@ -59,20 +73,16 @@ impl Errand {
             std::mem::take(&mut fetch.body.0),
         )?;
         fetch.labels = checked_labels(fetch.labels)?;
-        let mut headers: Vec<_> =
-            request.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes())).collect();
+        let key = fetch.idempotency_key.take().map(checked_key).transpose()?;
+        // With a key the caller has said what is one request, and may have renewed its credentials since.
+        let tells_apart = |name: &str| key.is_none() && !VOLATILE.iter().any(|part| name.contains(part));
+        let headers = request.headers.iter().map(|(name, value)| (name.as_str(), value.as_bytes()));
+        let mut headers: Vec<_> = headers.filter(|(name, _)| tells_apart(name)).collect();
         headers.sort_by_key(|(name, _)| *name);
-        let mut sameness = json!([
-            agent,
-            request.method.as_str(),
-            request.url.as_str(),
-            headers,
-            fetch.max_amount,
-            fetch.labels
-        ]);
+        let mut sameness =
+            json!([agent, request.method.as_str(), request.url.as_str(), headers, fetch.labels]);
         sameness.sort_all_objects();
         let digest = Sha256::new().chain_update(sameness.to_string()).chain_update(&request.body).finalize();
-        let key = fetch.idempotency_key.take().map(checked_key).transpose()?;
         let asked = Asked { agent: Some(agent), key, fingerprint: hex::encode(&digest[..20]) };
         let (patience, max_bytes) =
             (Duration::from_secs(seconds), fetch.max_bytes.unwrap_or(DEFAULT_MAX_BYTES));
@@ -141,12 +151,13 @@ impl Engine {
 
     /// Takes a recorded purchase as far as it can go. One caller at a time does so.
     async fn go_on(self: &Arc<Self>, errand: &Errand, id: Uuid, replayed: bool) -> Result<Delivery> {
-        let _turn = self.turns.take(id).await;
+        let turn = self.turns.take(id).await;
         let going_on = async {
             let (mut payment, kept) =
                 self.ledger.run(move |tx| Ok((tx.payment(id)?, tx.answer(id)?))).await?;
             let was_cleared = payment.stage() == Stage::Cleared;
             if was_cleared {
+                choose::within_max_amount(errand, &payment)?;
                 match self.meet(errand).await? {
                     Met::Challenge(request, challenge) => {
                         payment = self.sign_approved(errand, payment, &request, &challenge).await?
@@ -155,7 +166,7 @@ impl Engine {
                 }
             }
             let payment = self.sign_leftover(payment).await?;
-            let (mut fetched, download) = self.present(errand, payment, kept).await?;
+            let (mut fetched, download) = self.present(errand, payment, kept, turn).await?;
             fetched.payment.iter_mut().for_each(|payment| payment.replayed = replayed && !was_cleared);
             Ok((fetched, download))
         };

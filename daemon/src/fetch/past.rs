@@ -2,9 +2,9 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use agentpay_ledger::{Payment, Record, Tx};
+use agentpay_ledger::{Payment, Tx};
 use agentpay_policy::{Action, Purchasing};
-use agentpay_protocol::{Amount, Result};
+use agentpay_protocol::{Amount, Code, Error, Result};
 use serde::{Deserialize, Serialize};
 
 /// Of each, for one host. Paths beyond are held against the host's highest price.
@@ -19,13 +19,7 @@ struct Dealings {
     highest: Amount,
 }
 
-impl Record for Dealings {
-    const KIND: &str = "dealings";
-
-    fn id(&self) -> String {
-        self.id.clone()
-    }
-}
+agentpay_ledger::record!(Dealings, "dealings", id);
 
 fn dealings(tx: &Tx, action: &Action, service: &str) -> Result<Dealings> {
     let id = format!("{} {}", action.payer.root(), service.split('/').next().unwrap_or_default());
@@ -45,7 +39,36 @@ pub fn recall(tx: &Tx, action: &mut Action) -> Result<()> {
     Ok(())
 }
 
+/// A nonce that the seller chose, with the payment that has it.
+#[derive(Serialize, Deserialize)]
+struct Nonce {
+    id: String,
+    payment: uuid::Uuid,
+}
+agentpay_ledger::record!(Nonce, "seller_nonce", id);
+
+/// Two payments on one nonce would both read as paid when either was.
+fn claim_nonce(tx: &Tx, payment: &Payment) -> Result<()> {
+    let Some(nonce) = super::purchase::of(payment)?.and_then(|purchase| purchase.offer.nonce) else {
+        return Ok(());
+    };
+    let id = format!("{} {} {nonce:x}", payment.action.payer.wallet, payment.action.network);
+    if tx
+        .get::<Nonce>(&id)?
+        .map(|held| tx.payment(held.payment))
+        .transpose()?
+        .is_some_and(|holder| !holder.is_void())
+    {
+        return Err(Error::new(
+            Code::UnsupportedOffer,
+            "the seller repeats a challenge that another payment has answered",
+        ));
+    }
+    tx.put(&Nonce { id, payment: payment.id })
+}
+
 pub fn remember(tx: &Tx, payment: &Payment) -> Result<()> {
+    claim_nonce(tx, payment)?;
     let (Some(service), Some(leg)) = (&payment.action.service, payment.action.legs.first()) else {
         return Ok(());
     };

@@ -100,6 +100,9 @@ pub fn view(payment: &Payment) -> Result<Option<fetch::Purchase>> {
         outcome,
         http_status,
         valid_until,
+        nonce: payment.plan["authorization"]["nonce"]
+            .as_str()
+            .map(|hex| format!("0x{:0>64}", hex.trim_start_matches("0x"))),
         seller_description: offer.description,
         seller_receipt,
     }))

@@ -31,7 +31,12 @@ struct Gap {
 }
 
 fn alert(tx: &Tx, kind: &str, lane: &Lane, nonce: u64, message: &str) -> Result<()> {
-    tx.alert(kind, &format!("{} {} {nonce}", lane.wallet, lane.network), message)
+    tx.alert_about(
+        agentpay_ledger::Blame::Wallet(lane.wallet.clone()),
+        kind,
+        &format!("{} {} {nonce}", lane.wallet, lane.network),
+        message,
+    )
 }
 
 /// The lowest nonces under a waiting payment that nothing holds, and whether the node's count is

@@ -183,10 +183,8 @@ impl Follower {
             Ok(ready)
         });
         // A few at a time, so that the first are sent while the rest wait their turn.
-        for payment in ready.await?.into_iter().take(16) {
-            self.engine.advance(payment).await?;
-        }
-        Ok(())
+        let signing = ready.await?.into_iter().take(16).map(|payment| self.engine.advance(payment));
+        futures_util::future::join_all(signing).await.into_iter().try_for_each(|signed| signed.map(drop))
     }
 
     async fn pace(&self) -> Result<Paces> {

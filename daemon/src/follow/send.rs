@@ -242,7 +242,8 @@ impl Follower {
             return Ok(());
         }
         self.amend(payment, |tx, payment| {
-            tx.alert(
+            tx.alert_about(
+                agentpay_ledger::Blame::Wallet(payment.lane().wallet),
                 "stuck",
                 &payment.id.to_string(),
                 &format!("payment {} is stuck, and {warning}", payment.id),

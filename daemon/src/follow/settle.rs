@@ -175,7 +175,8 @@ fn correct_simulation(
         if !foreseen {
             let effect = crate::pay::resolve::describe(&leg, flow.kind);
             payment.warn(format!("the call did more than its simulation showed: {effect}"));
-            tx.alert(
+            tx.alert_about(
+                payment.agent.map_or(agentpay_ledger::Blame::Nobody, agentpay_ledger::Blame::Agent),
                 "simulation_missed",
                 &payment.id.to_string(),
                 &format!("payment {} did more than its simulation showed: {effect}", payment.id),

@@ -28,7 +28,7 @@ pub fn checked_memo(memo: Option<String>) -> Result<Option<String>> {
     Ok(memo.filter(|memo| memo.chars().any(|c| !c.is_whitespace() && !is_hidden(c))))
 }
 
-pub fn checked_labels(Labels { memo, category, metadata }: Labels) -> Result<Labels> {
+pub fn checked_labels(Labels { memo, category, metadata, reference, invoice }: Labels) -> Result<Labels> {
     fn depth(value: &serde_json::Value) -> usize {
         let children = value
             .as_array()
@@ -44,7 +44,26 @@ pub fn checked_labels(Labels { memo, category, metadata }: Labels) -> Result<Lab
         return Err(Error::invalid("the metadata is larger than 4 KB, or nests deeper than 16 levels")
             .hint("keep a reference to it instead"));
     }
-    Ok(Labels { memo: checked_memo(memo)?, category: checked_category(category)?, metadata })
+    let is_plain = |text: &String| {
+        text.chars().count() <= 128 && text.contains(char::is_alphanumeric) && !text.contains(is_hidden)
+    };
+    let is_hash = |text: &String| {
+        text.len() == 64 && text.bytes().all(|byte| matches!(byte, b'0'..=b'9' | b'a'..=b'f'))
+    };
+    if !reference.iter().all(is_plain)
+        || !invoice.iter().all(|invoice| is_plain(&invoice.name) && is_hash(&invoice.sha256))
+    {
+        return Err(Error::invalid(
+            "a reference, and an invoice's name, is up to 128 visible characters with a letter or digit",
+        ));
+    }
+    Ok(Labels {
+        memo: checked_memo(memo)?,
+        category: checked_category(category)?,
+        metadata,
+        reference,
+        invoice,
+    })
 }
 
 pub fn checked_key(key: String) -> Result<String> {

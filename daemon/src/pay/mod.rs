@@ -6,11 +6,14 @@ pub mod checks;
 mod forecast;
 mod funds;
 mod lease;
+pub mod mandate;
 pub mod nonce;
 pub mod plan;
 pub mod price;
 pub mod quote;
 pub mod record;
+mod reference;
+mod reserve;
 pub mod resolve;
 pub mod retry;
 mod sign;
@@ -146,7 +149,7 @@ impl Engine {
     pub(crate) async fn advance(&self, payment: Payment) -> Result<Payment> {
         match payment.stage() {
             // A purchase is signed only with its request at hand, for a challenge of that moment.
-            Stage::Cleared if payment.purchase.is_some() => Ok(payment),
+            Stage::Cleared if payment.purchase.is_some() || payment.awaits_execution => Ok(payment),
             Stage::Cleared => self.sign_cleared(payment).await,
             _ => self.sign_leftover(payment).await,
         }
@@ -172,6 +175,12 @@ impl Engine {
 
     /// Records a refusal. A denial by policy also goes into the history.
     pub(crate) async fn refuse(&self, ticket: Ticket, draft: Option<Payment>, error: Error) -> Error {
+        if let Some(payment) =
+            draft.clone().filter(|_| matches!(error.code, Code::PolicyDenied | Code::InsufficientFunds))
+        {
+            let why = error.clone();
+            let _ = self.ledger.run(move |tx| crate::alerts::about_refusal(tx, &payment, &why)).await;
+        }
         let Some(mut payment) = draft.filter(|_| error.code == Code::PolicyDenied) else {
             self.note_refusal(&ticket, "spend", &error).await;
             return error;
@@ -199,8 +208,9 @@ fn screen(tx: &Tx, payment: &Payment) -> Result<()> {
     let mut action = payment.action.clone();
     action.fee = price::from_flags(payment)?;
     match decide(&config.rules, &action, tx, tx.now) {
-        Decision::Deny { violations } => Err(Error::denied(violations)),
-        Decision::Allow | Decision::Approve { .. } => Ok(()),
+        // A reservation would be counted twice here.
+        Decision::Deny { violations } if !payment.holds_budget() => Err(Error::denied(violations)),
+        _ => Ok(()),
     }
 }
 

@@ -53,7 +53,12 @@ pub fn alert_outside_use(tx: &Tx, lane: &Lane, nonce: u64) -> Result<()> {
          someone else has the key, or the ledger is old",
         checksummed(&lane.wallet)
     );
-    tx.alert("outside_nonce", &format!("{} {} {nonce}", lane.wallet, lane.network), &message)
+    tx.alert_about(
+        agentpay_ledger::Blame::Wallet(lane.wallet.clone()),
+        "outside_nonce",
+        &format!("{} {} {nonce}", lane.wallet, lane.network),
+        &message,
+    )
 }
 
 /// The nonces of a lane, as the ledger and a node see them together.

@@ -49,7 +49,11 @@ pub fn wallet_of(payment: &Payment) -> Result<Address> {
 }
 
 pub fn scopes(payment: &Payment, plan: &Plan) -> Vec<Scope> {
-    if payment.purchase.is_some() { vec![Scope::Http] } else { plan.scopes() }
+    match payment.mandate {
+        Some(agentpay_ledger::Mandate::Schedule { .. }) => vec![Scope::Schedule],
+        _ if payment.purchase.is_some() => vec![Scope::Http],
+        _ => plan.scopes(),
+    }
 }
 
 impl Plan {

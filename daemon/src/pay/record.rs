@@ -13,6 +13,7 @@ use super::nonce::{self, Book, MAX_RIVALS};
 use super::plan::{self, Plan};
 use super::quote::Quote;
 use super::retry::REPLAY_WINDOW;
+use super::{mandate, reference};
 use super::{price, resolve};
 use crate::fetch::past;
 use crate::principal::{live_agent, require_movable, require_scope};
@@ -22,16 +23,33 @@ use crate::{Principal, approval};
 const MAX_QUEUED: u32 = 500;
 
 pub fn decide_and_record(tx: &mut Tx, payment: &mut Payment, quote: Quote) -> Result<Option<ToSign>> {
-    let decision = decide_now(tx, payment, &quote)?;
-    if let Decision::Approve { reasons, quorums } = decision
+    // A reservation is decided again, with what it holds as its own.
+    let was_reserved = payment.holds_budget();
+    release(tx, payment)?;
+    if let Decision::Approve { reasons, quorums } = decide_now(tx, payment, &quote)?
         && !approval::is_granted(&tx.config().settings, payment, &quorums)
+        && !mandate::covers(tx, payment, &quorums)?
     {
+        reference::note(tx, payment)?;
         return approval::ask(tx, payment, reasons, quorums).map(|()| None);
     }
     mark_checked(tx, &quote.confirmed_tokens)?;
+    reference::note(tx, payment)?;
+    if !was_reserved {
+        crate::alerts::about_payment(tx, payment)?;
+    }
+    if payment.awaits_execution {
+        return super::reserve::hold_back(tx, payment).map(|()| None);
+    }
     let attempt = match &quote.plan {
         Plan::Transaction { delegate, .. } => {
-            let Some(nonce) = take_nonce(tx, payment, &quote, delegate.is_some())? else { return Ok(None) };
+            let Some(nonce) = take_nonce(tx, payment, &quote, delegate.is_some())? else {
+                return if was_reserved {
+                    hold(tx, payment).and_then(|()| tx.save(payment)).map(|()| None)
+                } else {
+                    Ok(None)
+                };
+            };
             payment.plan = quote.plan.to_value()?;
             match delegate {
                 Some(delegate) => {
@@ -78,6 +96,8 @@ pub fn decide_now(tx: &Tx, payment: &mut Payment, quote: &Quote) -> Result<Decis
         action.payer = settings.payer(agent);
     }
     require_movable(settings, payment)?;
+    mandate::require_standing(settings, payment)?;
+    action.caution = reference::caution(tx, payment)?;
     for leg in &mut action.legs {
         leg.trust = settings.trust(&action.network, &leg.recipient);
         if settings.token(&leg.asset).is_some_and(|token| token.decimals != leg.decimals) {
@@ -202,7 +222,7 @@ fn tell_rivals(tx: &mut Tx, payment: &mut Payment, nonce: u64) -> Result<()> {
     Ok(())
 }
 
-fn hold(tx: &Tx, payment: &mut Payment) -> Result<()> {
+pub fn hold(tx: &Tx, payment: &mut Payment) -> Result<()> {
     for (measure, footprint, amount) in payment.action.charges() {
         let hold = tx.hold(measure, &footprint, amount)?;
         match measure {
@@ -283,7 +303,10 @@ pub fn expire_if_due(tx: &mut Tx, payment: &mut Payment) -> Result<bool> {
 
 pub fn expiry(payment: &Payment) -> jiff::Timestamp {
     let queued = || payment.updated_at.checked_add(REPLAY_WINDOW).unwrap_or(payment.updated_at);
-    payment.approval.as_ref().map_or_else(queued, |approval| approval.expires_at)
+    payment
+        .reserved_until
+        .or(payment.approval.as_ref().map(|approval| approval.expires_at))
+        .unwrap_or_else(queued)
 }
 
 /// The hint for a denial. It names the agent's own open signatures, since it can free what they hold.

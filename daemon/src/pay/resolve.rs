@@ -30,6 +30,7 @@ pub fn resolve(
     spend: Spend,
     now: Timestamp,
 ) -> Result<Payment> {
+    let mut spend = Spend { broadcast: spend.broadcast || spend.reserve, ..spend };
     // Only `tx broadcast` may leave the network out.
     let active = settings
         .active_network
@@ -37,6 +38,7 @@ pub fn resolve(
         .filter(|_| spend.network.is_empty() && matches!(spend.operation, Operation::Call { .. }));
     let network = names::network(settings, active.unwrap_or(&spend.network))?;
     let wallet = parse_address(&payer.wallet)?;
+    unfold_link(settings, network, &mut spend.operation)?;
     if let Some(from) = spend
         .from
         .as_deref()
@@ -70,13 +72,45 @@ pub fn resolve(
     check_options(&spend.transaction)?;
     let summary = summary(settings, &resolver.action, command, description)?;
     let mut payment = Payment::new(now, agent, resolver.action, summary, plan.to_value()?);
-    let sameness = json!([agent, network.id, payment.plan, spend.broadcast, spend.transaction, labels]);
+    let delivery = if spend.reserve { json!("reserved") } else { json!(spend.broadcast) };
+    let sameness = json!([agent, network.id, payment.plan, delivery, spend.transaction, labels]);
     payment.fingerprint = hex::encode(&Sha256::digest(sorted(sameness).to_string())[..20]);
     payment.idempotency_key = spend.idempotency_key.map(checked_key).transpose()?;
     payment.rpc_url =
         spend.rpc_url.map(|url| http::parse_url(&url).map(|_| url.trim().to_owned())).transpose()?;
-    (payment.labels, payment.broadcast, payment.options) = (labels, spend.broadcast, spend.transaction);
+    (payment.labels, payment.broadcast, payment.options) =
+        (labels, spend.broadcast && !spend.reserve, spend.transaction);
+    payment.awaits_execution = spend.reserve;
     Ok(payment)
+}
+
+/// Puts a link's recipient in its place. Whatever else the link says must be what the request says.
+fn unfold_link(settings: &Settings, network: &Network, operation: &mut Operation) -> Result<()> {
+    let (token, to, amount) = match operation {
+        Operation::Transfer { token, to, amount } => (Some(token), to, *amount),
+        Operation::TransferNative { to, amount } => (None, to, *amount),
+        _ => return Ok(()),
+    };
+    let Some(link) = agentpay_protocol::link::Link::parse(to)? else { return Ok(()) };
+    let token = token.map_or_else(
+        || Ok(names::token_at(settings, network, None)),
+        |typed| names::token(settings, network, typed),
+    )?;
+    let differences = [
+        ("network", link.chain_id.is_some_and(|id| Ok(id) != chain_id(&network.id))),
+        (
+            "token",
+            (link.token.is_some() || link.amount.is_some())
+                && link.token.as_deref().map(parse_address).transpose()? != token_address(&token.asset.id),
+        ),
+        ("amount", link.amount.is_some_and(|asked| Ok(asked.0) != base_units(amount, &token))),
+    ];
+    if let Some((what, _)) = differences.iter().find(|(_, differs)| *differs) {
+        return Err(Error::invalid(format!("the link asks for another {what} than the request"))
+            .hint("leave that flag out, or give the address"));
+    }
+    *to = link.to;
+    Ok(())
 }
 
 fn sorted(mut value: serde_json::Value) -> serde_json::Value {

@@ -14,7 +14,11 @@ use crate::principal::live_agent;
 use crate::{Engine, Principal, names};
 
 fn line(tx: &Tx, rule: &Rule, limit: &Limit, payer: &Payer, network: Option<&Network>) -> Result<Budget> {
-    let settings = &tx.config().settings;
+    let config = tx.config();
+    let (settings, limit) = (
+        &config.settings,
+        &config.rules.raised(rule, limit, payer, tx.now, |asset| rule.covers_asset(asset)),
+    );
     let meter = rule.meter(limit, payer, network.map_or("", |network| &network.id));
     let reading = limit.read(&meter, tx, tx.now).map_err(|cause| Error::internal(cause.0))?;
     let symbols: BTreeSet<&str> =

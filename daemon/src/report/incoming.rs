@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use agentpay_chain::address::{canonical, parse_address, token_address};
 use agentpay_chain::node::Log;
 use agentpay_chain::{Address, Node, RpcError, effects};
-use agentpay_ledger::{Lane, Network, Payment, Record, Settings};
+use agentpay_ledger::{Lane, Network, Payment, Settings};
 use agentpay_policy::{Action, Payer, Purpose};
 use agentpay_protocol::view::{RECEIVE, Status};
 use agentpay_protocol::{Error, Result};
@@ -31,13 +31,7 @@ struct Cursor {
     tokens: Vec<Address>,
 }
 
-impl Record for Cursor {
-    const KIND: &str = "incoming_cursor";
-
-    fn id(&self) -> String {
-        self.lane.clone()
-    }
-}
+agentpay_ledger::record!(Cursor, "incoming_cursor", lane);
 
 /// `None` for a transfer of nothing, which thieves send to plant an address in the history.
 fn as_payment(settings: &Settings, network: &Network, log: &Log, at: Timestamp) -> Result<Option<Payment>> {

@@ -1,6 +1,7 @@
 //! What the daemon tells of its state. Nothing here changes a budget.
 
 mod allowances;
+mod arrivals;
 mod budget;
 mod history;
 mod incoming;

@@ -109,13 +109,19 @@ impl Engine {
         let confirmed =
             |filter| Sieve::new(settings, HistoryFilter { status: Some(Status::Confirmed), ..filter });
         let mut sums: BTreeMap<(String, String), BTreeMap<String, (Amount, u64)>> = BTreeMap::new();
-        let mut paid_but_failed = Vec::new();
+        let (mut paid_but_failed, mut internal) = (Vec::new(), BTreeMap::new());
         self.scan(&principal, &confirmed(filter)?, |payment| {
             if let Some(it) = purchase::view(&payment)?.filter(|it| it.outcome == Outcome::PaidButFailed && paid_but_failed.len() < MAX_LISTED) {
                 let (amount, asset) = (payment.summary.amount, &payment.summary.asset);
                 paid_but_failed.push(json!({ "payment_id": payment.id, "service": it.service, "amount": amount, "asset": asset, "http_status": it.http_status, "outcome": it.outcome }));
             }
             for leg in paid(&payment)? {
+                if let Some(to) = settings.wallet(&leg.recipient) {
+                    let from = settings.wallet(&payment.action.payer.wallet).map(|wallet| &wallet.name);
+                    let sum = internal.entry((from, &to.name, leg.symbol.clone())).or_insert((Amount::ZERO, 0));
+                    *sum = (sum.0.plus(leg.counted()), sum.1 + 1);
+                    continue;
+                }
                 for label in labels(settings, &payment, leg, by) {
                     let day = sums
                         .entry((leg.symbol.clone(), label))
@@ -128,6 +134,8 @@ impl Engine {
             Ok(true)
         })
         .await?;
+        let moved = |((from, to, asset), (amount, count))| json!({ "from_wallet": from, "to_wallet": to, "asset": asset, "amount": amount, "count": count });
+        let internal: Vec<Value> = internal.into_iter().map(moved).collect();
         let (mut totals, mut series) = (Vec::new(), Vec::new());
         for ((asset, label), days) in sums {
             let (amount, count) =
@@ -170,7 +178,7 @@ impl Engine {
             Some(json!({ "wallet": it.wallet, "network": it.network, "asset": it.asset, "remaining": it.amount, "runs_out_at": runs_out_at }))
         });
         Ok(
-            json!({ "by": by, "totals": totals, "series": series, "paid_but_failed": paid_but_failed, "budgets": budgets.collect::<Vec<_>>(), "balances": balances.collect::<Vec<_>>() }),
+            json!({ "by": by, "totals": totals, "series": series, "paid_but_failed": paid_but_failed, "internal": internal, "budgets": budgets.collect::<Vec<_>>(), "balances": balances.collect::<Vec<_>>() }),
         )
     }
 }

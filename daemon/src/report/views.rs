@@ -99,7 +99,14 @@ pub fn payment_view(settings: &Settings, payment: &Payment) -> Result<view::Paym
         warnings: payment.warnings.clone(),
         failure: payment.failure.clone(),
         approval_request_id: payment.approval.as_ref().map(|_| payment.id),
-        expires_at: waiting.map(|approval| approval.expires_at),
+        expires_at: payment
+            .reserved_until
+            .filter(|_| !payment.is_final)
+            .or(waiting.map(|approval| approval.expires_at)),
+        approval_url: payment.approval_url(settings),
+        reserved: payment.awaits_execution && !payment.is_final,
+        internal: payment.action.legs.first().is_some_and(|leg| settings.wallet(&leg.recipient).is_some()),
+        mandate: payment.mandate.as_ref().map(|mandate| serde_json::json!(mandate)),
         approval_reasons: payment.approval.iter().flat_map(|approval| approval.reasons.clone()).collect(),
         needs_quorum: waiting.is_some_and(|approval| !approval.quorums.is_empty()),
         cancel_requested: payment.cancel_requested,
@@ -127,7 +134,7 @@ pub fn approval_status(payment: &Payment, now: Timestamp) -> ApprovalStatus {
 pub fn approval_view(tx: &Tx, payment: &Payment) -> Result<ApprovalRequest> {
     let config = tx.config();
     let (settings, status) = (&config.settings, approval_status(payment, tx.now));
-    let (Some(approval), Some(agent)) = (&payment.approval, payment.agent) else {
+    let Some(approval) = &payment.approval else {
         return Err(Error::internal("the payment asked nobody"));
     };
     let recipient = payment.summary.counterparty.parse().map(canonical).map_err(Error::internal)?;
@@ -161,11 +168,11 @@ pub fn approval_view(tx: &Tx, payment: &Payment) -> Result<ApprovalRequest> {
         payment: Some(ApprovalPayment {
             payment_id: payment.id,
             agent: approval.intent["agent"].as_str().unwrap_or_default().into(),
-            agent_key_id: agent,
+            agent_key_id: payment.agent.unwrap_or_default(),
             recipient: payment.summary.counterparty.clone(),
             recipient_is,
             summary: payment.summary.clone(),
-            broadcast: payment.broadcast,
+            broadcast: payment.broadcast || payment.awaits_execution,
             max_fee: serde_json::from_value(approval.intent["max_fee"].clone()).map_err(Error::internal)?,
             fee_asset: settings
                 .network(&payment.action.network)

@@ -1,22 +1,22 @@
 //! HTTP bodies on their way through one connection.
 
-use agentpay_protocol::call::Scope;
-use agentpay_protocol::fetch::{Body, Fetch, Fetched, MAX_BODY_BYTES, Outcome, Part, body_too_large};
+use agentpay_protocol::fetch::{
+    Body, Fetch, Fetched, MAX_BODY_BYTES, MAX_UPLOAD_BYTES, Outcome, Part, body_too_large,
+};
 use agentpay_protocol::{Code, Error, Result};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Server;
 use crate::fetch::Download;
 use crate::pay::nonce::busy;
-use crate::principal::require_scope;
 use crate::{Principal, Ticket};
 
 /// Bytes of request bodies that all connections together may hold.
-static UPLOADS: Semaphore = Semaphore::const_new(8 * MAX_BODY_BYTES);
+static UPLOADS: Semaphore = Semaphore::const_new(4 * MAX_UPLOAD_BYTES);
 
 #[derive(Default)]
 pub struct Bodies {
-    upload: Vec<u8>,
+    pub upload: Vec<u8>,
     room: Vec<SemaphorePermit<'static>>,
     download: Option<(Principal, Download)>,
 }
@@ -24,12 +24,12 @@ pub struct Bodies {
 impl Server {
     pub(super) fn upload(&self, principal: &Principal, bodies: &mut Bodies, Body(part): Body) -> Result<()> {
         let settings = &self.engine.ledger.config().settings;
-        require_scope(settings, principal.agent(settings, self.engine.ledger.clock().now())?, Scope::Http)?;
+        principal.agent(settings, self.engine.ledger.clock().now())?;
         let room = match bodies.upload.len() + part.len() {
-            ..=MAX_BODY_BYTES => UPLOADS
+            ..=MAX_UPLOAD_BYTES => UPLOADS
                 .try_acquire_many(part.len() as u32)
                 .map_err(|_| busy("too many large requests are under way".into())),
-            _ => Err(body_too_large()),
+            _ => Err(Error::new(Code::PayloadTooLarge, "more than 32 MB were uploaded")),
         };
         // A body with a part missing must never be sent.
         let room = room.inspect_err(|_| *bodies = Bodies::default())?;
@@ -47,6 +47,9 @@ impl Server {
         let (Bodies { mut upload, room: _room, .. }, principal) =
             (std::mem::take(bodies), ticket.principal.clone());
         upload.append(&mut fetch.body.0);
+        if upload.len() > MAX_BODY_BYTES {
+            return Err(body_too_large());
+        }
         let (mut fetched, rest) = self.engine.fetch(ticket, Fetch { body: Body(upload), ..fetch }).await?;
         bodies.download = rest.map(|download| (principal.clone(), download));
         // Whether the money went is the first thing to know after a failure.

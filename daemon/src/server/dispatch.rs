@@ -1,33 +1,24 @@
 //! Hands each admitted call to its handler. Refusals are audited here, so that no handler can forget.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use agentpay_chain::address::{chain_id, checksummed, network_id, parse_address};
-use agentpay_chain::{http, query};
 use agentpay_protocol::admin::AdminCall;
 use agentpay_protocol::admin::Listing;
+use agentpay_protocol::call::BrowserCall;
+use agentpay_protocol::call::Call;
 use agentpay_protocol::call::Direction;
-use agentpay_protocol::call::{Call, RpcQuery};
-use agentpay_protocol::view::{self, Status};
-use agentpay_protocol::{Code, Error, Result, frame};
+use agentpay_protocol::view::ApprovalStatus;
+use agentpay_protocol::{Error, Result};
 use serde::Serialize;
 use serde_json::{Value, json};
-use tokio::time::Instant;
-use uuid::Uuid;
 
 use super::Server;
 use super::bodies::Bodies;
 use super::limits::Busy;
+use super::waiting::FRESHEN;
 use crate::approval::Ballot;
-use crate::principal::{require_unfrozen, unauthorized};
-use crate::{Paid, Principal, Ticket, names};
-
-/// How long a read waits for the follower to look at the chain first.
-const FRESHEN: Duration = Duration::from_millis(1_500);
-const MAX_WATCH: Duration = Duration::from_secs(60);
-/// How often a watcher checks on its caller and, for a payment that others send, on the chain.
-const WATCH_STEP: Duration = Duration::from_millis(500);
+use crate::principal::unauthorized;
+use crate::{Paid, Principal, Ticket};
 
 fn reply(result: Result<impl Serialize>) -> Result<Value> {
     serde_json::to_value(result?).map_err(Error::internal)
@@ -70,20 +61,24 @@ impl Server {
             Call::ReleaseNonce { .. } => Some("release_nonce"),
             Call::Cancel { .. } | Call::SpeedUp { .. } => Some("amend"),
             Call::AddSubAgent(_) | Call::RevokeSubAgent { .. } => Some("sub_agent"),
-            Call::Decide(_) => Some("decide"),
+            Call::Decide(_) | Call::Browser(BrowserCall::Decide { .. }) => Some("decide"),
+            Call::Batch(_) | Call::PayRows(_) => Some("batch"),
+            Call::Wish { .. } | Call::SteerSchedule { .. } | Call::Execute { .. } => Some("standing"),
             Call::Admin(_) => Some("admin"),
             _ => None,
         };
-        let result = self.handle(ticket.clone(), call).await;
+        let result = self.handle(ticket.clone(), call, bodies).await;
         if let (Err(error), Some(method)) = (&result, audited_as) {
             self.engine.note_refusal(&ticket, method, error).await;
         }
         result
     }
 
-    async fn handle(&self, ticket: Ticket, call: Call) -> Result<Value> {
+    async fn handle(&self, ticket: Ticket, call: Call, bodies: &mut Bodies) -> Result<Value> {
         let (engine, principal) = (&self.engine, ticket.principal.clone());
-        if principal == Principal::Nobody && !matches!(call, Call::Status | Call::Decide(_)) {
+        if principal == Principal::Nobody
+            && !matches!(call, Call::Status | Call::Decide(_) | Call::Browser(_))
+        {
             return Err(unauthorized("the request has no credentials")
                 .hint("send an agent's token or the vault password"));
         }
@@ -145,6 +140,41 @@ impl Server {
             Call::RevokeSubAgent { agent } => engine.revoke_sub_agent(ticket, agent).await,
             Call::Rpc { network, rpc_url, query } => self.rpc(&principal, network, rpc_url, query).await,
             Call::Faucet { wallet } => self.faucet(&principal, wallet).await,
+            Call::Execute { payment_id } => reply(engine.execute(ticket, payment_id).await),
+            Call::AttachInvoice { payment_id } => engine
+                .attach_invoice(principal, payment_id, std::mem::take(bodies).upload)
+                .await
+                .map(|()| json!({})),
+            Call::Invoice { payment_id } => reply(engine.invoice(principal, payment_id).await),
+            Call::Batch(batch) => {
+                self.hub.refresh_all(FRESHEN).await;
+                reply(engine.plan_batch(ticket, batch, &std::mem::take(bodies).upload).await)
+            }
+            Call::PayRows(rows) => reply(engine.pay_rows(ticket, rows).await),
+            Call::Contacts => {
+                principal.reader(&engine.ledger.config().settings, engine.ledger.clock().now())?;
+                engine.list(Listing::Contacts).await
+            }
+            Call::Schedules => engine.schedules(principal).await,
+            Call::SteerSchedule { name, action } => engine.steer_schedule(ticket, name, action).await,
+            Call::Wish { wish, reason } => engine.wish(ticket, wish, reason).await,
+            Call::Request { approval_request_id: id, timeout_ms } => {
+                let ask = || engine.request(principal.clone(), id);
+                reply(
+                    self.await_news(&ticket, timeout_ms, ask, |request| {
+                        request.status != ApprovalStatus::Pending
+                    })
+                    .await,
+                )
+            }
+            Call::Events { after, timeout_ms } => {
+                let ask = || engine.events(principal.clone(), after);
+                reply(self.await_news(&ticket, timeout_ms, ask, |page| Some(page.next) != after).await)
+            }
+            Call::Arrivals { network, token, after_block } => {
+                engine.arrivals(&principal, &network, token.as_deref(), after_block).await
+            }
+            Call::Browser(call) => self.for_browser(call).await,
             Call::Approvals { pending_only } => engine.approval_requests(ticket, pending_only).await,
             Call::Decide(decision) => {
                 reply(engine.cast(decision.approval_request_id, Ballot::Signed(decision)).await)
@@ -185,133 +215,10 @@ impl Server {
                 engine.reconcile(network.as_deref()).await
             }
             AdminCall::Rewind { network } => engine.rewind(ticket, &network).await,
+            AdminCall::Redeliver { delivery_id } => engine.redeliver(ticket, delivery_id).await,
+            AdminCall::BeginEnrolment { name } => self.begin_enrolment(name),
+            AdminCall::Enrolled { code } => self.enrolled(code),
             AdminCall::ResetClock => engine.reset_clock(ticket).await,
         }
-    }
-
-    fn status(&self) -> Value {
-        let ledger = &self.engine.ledger;
-        let settings = &ledger.config().settings;
-        json!({
-            "address": settings.wallets.first().map(|wallet| checksummed(&wallet.account)), "addresses": settings.wallets.iter().map(|wallet| checksummed(&wallet.account)).collect::<Vec<_>>(),
-            "pid": std::process::id(),
-            "version": env!("CARGO_PKG_VERSION"), "protocol": frame::VERSION, "frozen": settings.frozen,
-            "mode": self.access.mode(), "locked": false, "clock_lead_seconds": ledger.clock().lead().as_secs(),
-        })
-    }
-
-    fn identity(&self, principal: &Principal) -> Result<Value> {
-        let settings = &self.engine.ledger.config().settings;
-        let agent = principal.agent(settings, self.engine.ledger.clock().now())?;
-        Ok(json!({
-            "address": checksummed(&agent.wallet), "public_key": self.vault().keys().get(&agent.wallet).map(|key| key.public_key_hex()), "wallet": settings.wallet(&agent.wallet).map(|wallet| &wallet.name), "agent": agent.name,
-            "agent_key_id": agent.id, "scopes": agent.scopes, "expires_at": agent.expires_at,
-            "frozen": require_unfrozen(settings, &agent.wallet, Some(agent.id)).is_err(),
-        }))
-    }
-
-    /// One search runs at a time, and goes on when its caller has stopped waiting.
-    fn look_for_incoming(&self) -> tokio::task::JoinHandle<()> {
-        let (engine, searching) = (Arc::clone(&self.engine), Arc::clone(&self.searching).try_lock_owned());
-        tokio::spawn(async move {
-            if let (Ok(_turn), Ok(lanes)) = (searching, engine.lanes_in_use(None).await) {
-                futures_util::future::join_all(lanes.iter().map(|lane| engine.find_incoming(lane))).await;
-            }
-        })
-    }
-
-    pub(super) async fn fresh_payment(&self, principal: Principal, id: Uuid) -> Result<view::Payment> {
-        let (payment, lane) = self.engine.payment(principal.clone(), id).await?;
-        if payment.is_final && !payment.holds_budget {
-            return Ok(payment);
-        }
-        self.hub.refresh(&lane, FRESHEN).await;
-        Ok(self.engine.payment(principal, id).await?.0)
-    }
-
-    /// A change is pushed to the watcher as soon as it is committed.
-    async fn watch(
-        &self,
-        ticket: Ticket,
-        id: Uuid,
-        revision: u64,
-        patience: Duration,
-    ) -> Result<view::Payment> {
-        let (deadline, mut stopping) = (Instant::now() + patience.min(MAX_WATCH), self.stopping.subscribe());
-        let mut changed = std::pin::pin!(self.hub.next_change(id));
-        let (payment, lane) = self.engine.payment(ticket.principal.clone(), id).await?;
-        if payment.revision > revision {
-            return Ok(payment);
-        }
-        while Instant::now() < deadline && ticket.caller.is_connected() {
-            tokio::select! {
-                () = &mut changed => break,
-                _ = stopping.wait_for(|stopping| *stopping) => break,
-                () = tokio::time::sleep_until(deadline.min(Instant::now() + WATCH_STEP)) => {}
-            }
-            if !matches!(payment.status, Status::PendingApproval | Status::Broadcast)
-                || payment.expires_at.is_some_and(|end| end <= self.engine.ledger.clock().now())
-            {
-                self.hub.refresh(&lane, Duration::ZERO).await;
-            }
-        }
-        Ok(self.engine.payment(ticket.principal, id).await?.0)
-    }
-
-    async fn rpc(
-        &self,
-        principal: &Principal,
-        network: Option<String>,
-        url: Option<String>,
-        query: RpcQuery,
-    ) -> Result<Value> {
-        let settings = &self.engine.ledger.config().settings;
-        let agent = principal.reader(settings, self.engine.ledger.clock().now())?;
-        if let (Some(agent), RpcQuery::BroadcastRaw { .. }) = (agent, &query) {
-            require_unfrozen(settings, &agent.wallet, Some(agent.id))?;
-        }
-        let active = || settings.active_network.clone().filter(|_| url.is_none());
-        let network = network.or_else(active).map(|name| names::network(settings, &name)).transpose()?;
-        let (node, shown) = match (&url, network) {
-            (Some(url), _) => (
-                self.engine.nodes.named(url, network.map(|network| chain_id(&network.id)).transpose()?)?,
-                http::redact(url),
-            ),
-            (None, Some(network)) => (
-                self.engine.trusted_node(network)?,
-                network.rpc_urls.first().map_or(network.key().into(), |url| http::redact(url)),
-            ),
-            (None, None) => {
-                return Err(Error::invalid("no network is named, and none is active")
-                    .hint("give --network or --rpc-url"));
-            }
-        };
-        let asks_for_chain = matches!(query, RpcQuery::Chain);
-        let mut answer = query::answer(&node, &shown, query).await?;
-        if asks_for_chain {
-            let saved = network.and_then(|network| network.rpc_urls.first()).map(|url| http::redact(url));
-            answer["configured"] = json!({ "chainId": network.and_then(|it| chain_id(&it.id).ok()), "chainName": network.map(|it| &it.name), "rpcUrl": saved });
-        }
-        Ok(answer)
-    }
-
-    async fn faucet(&self, principal: &Principal, wallet: Option<String>) -> Result<Value> {
-        let settings = &self.engine.ledger.config().settings;
-        if settings.network(&network_id(agentpay_sandbox::CHAIN_ID)).is_none() {
-            return Err(Error::invalid("this home has no sandbox")
-                .hint("make one with `agentpay admin setup --sandbox` in another AGENTPAY_HOME"));
-        }
-        let account = match principal.reader(settings, self.engine.ledger.clock().now())? {
-            Some(agent) => &agent.wallet,
-            None => &names::wallet(settings, wallet.as_deref())?.account,
-        };
-        if !self.engine.ledger.run(|tx| tx.within_daily_share("faucet")).await? {
-            return Err(Error::new(Code::RateLimited, "the faucet was used 500 times today")
-                .hint("try again tomorrow"));
-        }
-        self.nodes.sandbox.fund(parse_address(account)?).await?;
-        let (usd, eth) =
-            (agentpay_sandbox::FAUCET_DOLLARS.to_string(), agentpay_sandbox::FAUCET_COINS.to_string());
-        Ok(json!({ "address": checksummed(account), "network": "sandbox", "usd": usd, "eth": eth }))
     }
 }

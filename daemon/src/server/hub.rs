@@ -22,6 +22,7 @@ struct Signal {
     asked: AtomicBool,
     /// Something changed, so the next looks come sooner.
     changed: AtomicBool,
+    changes: AtomicU64,
     started: AtomicU64,
     finished: watch::Sender<u64>,
 }
@@ -32,6 +33,8 @@ pub struct Hub {
     lanes: Mutex<HashMap<Lane, Arc<Signal>>>,
     new_lanes: Mutex<Vec<(Lane, Arc<Signal>)>>,
     lane_added: Notify,
+    pub news: watch::Sender<()>,
+    pub settings_changed: watch::Sender<()>,
 }
 
 fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -44,6 +47,9 @@ impl Hub {
         // Dropping the sender wakes its receivers.
         committed.payments.iter().for_each(|id| drop(watchers.remove(id)));
         drop(watchers);
+        self.news.send_if_modified(|()| committed.has_news);
+        self.settings_changed.send_if_modified(|()| committed.settings_changed);
+        committed.lanes.iter().for_each(|(lane, _)| _ = self.signal(lane).changes.fetch_add(1, SeqCst));
         let all = if committed.settings_changed {
             locked(&self.lanes).keys().map(|lane| (lane.clone(), true)).collect()
         } else {
@@ -55,6 +61,11 @@ impl Hub {
             signal.changed.store(true, SeqCst);
             signal.wake.notify_one();
         }
+    }
+
+    /// How often anything in the lane has changed.
+    pub fn changes(&self, lane: &Lane) -> u64 {
+        self.signal(lane).changes.load(SeqCst)
     }
 
     /// Resolves at the payment's next change. Ask for it before reading the payment.

@@ -1,6 +1,8 @@
 //! The process: its socket, its background work, and its start and end.
 
 mod bodies;
+mod browser;
+mod chores;
 mod connection;
 mod custody;
 mod dispatch;
@@ -9,6 +11,8 @@ mod hub;
 mod limits;
 mod locked;
 mod process;
+mod questions;
+mod waiting;
 
 use std::os::unix::fs::{FileTypeExt, PermissionsExt};
 use std::sync::{Arc, Mutex};
@@ -82,6 +86,7 @@ struct Server {
     vault: Mutex<Vault>,
     /// A full backup that an admin is reading. The file has no name.
     backup: Mutex<Option<std::fs::File>>,
+    enrolments: Mutex<std::collections::HashMap<uuid::Uuid, browser::Enrolment>>,
     /// Held during a search for incoming transfers.
     searching: Arc<tokio::sync::Mutex<()>>,
     stopping: watch::Sender<bool>,
@@ -197,6 +202,7 @@ fn start(
         vault: Mutex::new(vault),
         backup: Mutex::default(),
         searching: Arc::default(),
+        enrolments: Mutex::default(),
         stopping,
     };
     let served = runtime.block_on(serve(Arc::new(server), listener, stop, || {
@@ -231,6 +237,7 @@ fn listen(home: &Home, access: &Access) -> Result<Listener> {
 async fn serve(server: Arc<Server>, listener: Listener, mut stop: Stop, ready: impl FnOnce()) -> Result<()> {
     let lanes = server.engine.ledger.run(|tx| tx.lanes()).await?;
     tokio::spawn(Arc::clone(&server.hub).follow(Arc::clone(&server.engine), lanes));
+    tokio::spawn(Arc::clone(&server).do_chores());
     server.audit("started").await;
     ready();
     loop {

@@ -2,9 +2,8 @@
 CREATE TABLE incoming (id BLOB PRIMARY KEY, at INTEGER NOT NULL, wallet TEXT NOT NULL, body TEXT NOT NULL);
 CREATE INDEX incoming_by_time ON incoming (at, id);
 
--- Small documents of many kinds. `due_at` is set on those that the daemon must look at by then.
-CREATE TABLE records (kind TEXT, id TEXT, due_at INTEGER, body TEXT NOT NULL, UNIQUE (kind, id));
-CREATE INDEX records_by_time ON records (kind, due_at) WHERE due_at IS NOT NULL;
+-- Documents of many kinds, each found by its id.
+CREATE TABLE records (kind TEXT, id TEXT, body TEXT NOT NULL, UNIQUE (kind, id));
 
 -- What sellers answered to paid requests.
 CREATE TABLE answers (
@@ -12,3 +11,10 @@ CREATE TABLE answers (
 );
 CREATE INDEX answers_by_size ON answers (root, upto);
 CREATE INDEX answers_by_time ON answers (at);
+
+-- The outbox.
+CREATE TABLE events (seq INTEGER PRIMARY KEY, at INTEGER NOT NULL, audience TEXT NOT NULL, body TEXT NOT NULL);
+CREATE INDEX events_by_time ON events (at);
+CREATE TABLE deliveries (id BLOB PRIMARY KEY, receiver BLOB NOT NULL, at INTEGER NOT NULL, due_at INTEGER, body TEXT NOT NULL);
+CREATE INDEX deliveries_by_time ON deliveries (at);
+CREATE INDEX open_deliveries ON deliveries (receiver, due_at) WHERE due_at IS NOT NULL;

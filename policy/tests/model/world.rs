@@ -127,6 +127,7 @@ impl Request {
             category: self.category.map(Into::into),
             service: self.service.map(Into::into),
             purchasing: None,
+            caution: None,
             has_memo: self.memo,
             ..Action::new(payer(self.agent), asset.network, Purpose::Spend)
         }

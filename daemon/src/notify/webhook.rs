@@ -1,0 +1,55 @@
+//! One signed POST, in our own form and in that of Standard Webhooks.
+
+use std::time::Duration;
+
+use agentpay_ledger::Webhook;
+use agentpay_paywall::Request;
+use agentpay_paywall::client::{self, Reach};
+use agentpay_protocol::frame::Secret;
+use agentpay_protocol::standing::Event;
+use agentpay_protocol::{Code, Error, Result};
+use base64::Engine;
+use base64::prelude::BASE64_STANDARD;
+use hmac::{Hmac, Mac};
+use sha2::Sha256;
+
+const PATIENCE: Duration = Duration::from_secs(10);
+
+pub fn standard_key(secret: &Secret) -> Result<Vec<u8>> {
+    let key = secret.expose().strip_prefix("whsec_").and_then(|text| BASE64_STANDARD.decode(text).ok());
+    key.filter(|key| key.len() >= 24)
+        .ok_or_else(|| Error::invalid("a webhook's secret is whsec_ and at least 24 bytes in base64"))
+}
+
+fn mac(key: &[u8], message: &str) -> Result<Vec<u8>> {
+    Ok(Hmac::<Sha256>::new_from_slice(key)
+        .map_err(Error::internal)?
+        .chain_update(message)
+        .finalize()
+        .into_bytes()
+        .to_vec())
+}
+
+pub async fn post(hook: &Webhook, event: &Event) -> Result<()> {
+    let (body, now) =
+        (serde_json::to_string(event).map_err(Error::internal)?, jiff::Timestamp::now().as_second());
+    let standard = mac(&standard_key(&hook.secret)?, &format!("{}.{now}.{body}", event.id))?;
+    let headers = [
+        ("content-type", "application/json".into()),
+        (
+            "x-agentpay-signature",
+            format!("sha256={}", hex::encode(mac(hook.secret.expose().as_bytes(), &body)?)),
+        ),
+        ("webhook-id", event.id.to_string()),
+        ("webhook-timestamp", now.to_string()),
+        ("webhook-signature", format!("v1,{}", BASE64_STANDARD.encode(standard))),
+    ];
+    let request =
+        Request::new(None, &hook.url, &headers.map(|(name, value)| (name.to_owned(), value)), body.into())?;
+    let status = client::send(&request, Reach::Anywhere, PATIENCE).await?.status();
+    if status.is_success() {
+        Ok(())
+    } else {
+        Err(Error::new(Code::HttpFailed, format!("the receiver answered {}", status.as_u16())))
+    }
+}

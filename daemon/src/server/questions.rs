@@ -1,0 +1,91 @@
+//! Small calls that touch no payment: status, identity, questions to a node, and the faucet.
+
+use agentpay_chain::address::{chain_id, checksummed, network_id, parse_address};
+use agentpay_chain::{http, query};
+use agentpay_protocol::call::RpcQuery;
+use agentpay_protocol::{Code, Error, Result, frame};
+use serde_json::{Value, json};
+
+use super::Server;
+use crate::principal::require_unfrozen;
+use crate::{Principal, names};
+
+impl Server {
+    pub(super) fn status(&self) -> Value {
+        let ledger = &self.engine.ledger;
+        let settings = &ledger.config().settings;
+        json!({
+            "address": settings.wallets.first().map(|wallet| checksummed(&wallet.account)), "addresses": settings.wallets.iter().map(|wallet| checksummed(&wallet.account)).collect::<Vec<_>>(),
+            "pid": std::process::id(),
+            "version": env!("CARGO_PKG_VERSION"), "protocol": frame::VERSION, "frozen": settings.frozen,
+            "mode": self.access.mode(), "locked": false, "clock_lead_seconds": ledger.clock().lead().as_secs(),
+        })
+    }
+
+    pub(super) fn identity(&self, principal: &Principal) -> Result<Value> {
+        let settings = &self.engine.ledger.config().settings;
+        let agent = principal.agent(settings, self.engine.ledger.clock().now())?;
+        Ok(json!({
+            "address": checksummed(&agent.wallet), "public_key": self.vault().keys().get(&agent.wallet).map(|key| key.public_key_hex()), "wallet": settings.wallet(&agent.wallet).map(|wallet| &wallet.name), "agent": agent.name,
+            "agent_key_id": agent.id, "scopes": agent.scopes, "expires_at": agent.expires_at,
+            "frozen": require_unfrozen(settings, &agent.wallet, Some(agent.id)).is_err(),
+        }))
+    }
+
+    pub(super) async fn rpc(
+        &self,
+        principal: &Principal,
+        network: Option<String>,
+        url: Option<String>,
+        query: RpcQuery,
+    ) -> Result<Value> {
+        let settings = &self.engine.ledger.config().settings;
+        let agent = principal.reader(settings, self.engine.ledger.clock().now())?;
+        if let (Some(agent), RpcQuery::BroadcastRaw { .. }) = (agent, &query) {
+            require_unfrozen(settings, &agent.wallet, Some(agent.id))?;
+        }
+        let active = || settings.active_network.clone().filter(|_| url.is_none());
+        let network = network.or_else(active).map(|name| names::network(settings, &name)).transpose()?;
+        let (node, shown) = match (&url, network) {
+            (Some(url), _) => (
+                self.engine.nodes.named(url, network.map(|network| chain_id(&network.id)).transpose()?)?,
+                http::redact(url),
+            ),
+            (None, Some(network)) => (
+                self.engine.trusted_node(network)?,
+                network.rpc_urls.first().map_or(network.key().into(), |url| http::redact(url)),
+            ),
+            (None, None) => {
+                return Err(Error::invalid("no network is named, and none is active")
+                    .hint("give --network or --rpc-url"));
+            }
+        };
+        let asks_for_chain = matches!(query, RpcQuery::Chain);
+        let mut answer = query::answer(&node, &shown, query).await?;
+        if asks_for_chain {
+            let saved = network.and_then(|network| network.rpc_urls.first()).map(|url| http::redact(url));
+            answer["configured"] = json!({ "chainId": network.and_then(|it| chain_id(&it.id).ok()), "chainName": network.map(|it| &it.name), "rpcUrl": saved });
+        }
+        Ok(answer)
+    }
+
+    pub(super) async fn faucet(&self, principal: &Principal, wallet: Option<String>) -> Result<Value> {
+        let settings = &self.engine.ledger.config().settings;
+        if settings.network(&network_id(agentpay_sandbox::CHAIN_ID)).is_none() {
+            return Err(Error::invalid("this home has no sandbox")
+                .hint("make one with `agentpay admin setup --sandbox` in another AGENTPAY_HOME"));
+        }
+        let account = match principal.reader(settings, self.engine.ledger.clock().now())? {
+            Some(agent) => &agent.wallet,
+            None => &names::wallet(settings, wallet.as_deref())?.account,
+        };
+        if !self.engine.ledger.run(|tx| tx.within_daily_share("faucet")).await? {
+            return Err(Error::new(Code::RateLimited, "the faucet was used 500 times today")
+                .hint("try again tomorrow"));
+        }
+        self.nodes.sandbox.fund(parse_address(account)?).await?;
+        let (usd, eth) =
+            (agentpay_sandbox::FAUCET_DOLLARS.to_string(), agentpay_sandbox::FAUCET_COINS.to_string());
+        Ok(json!({ "address": checksummed(account), "network": "sandbox", "usd": usd, "eth": eth }))
+    }
+}

@@ -1,0 +1,91 @@
+//! Many transfers as one run. The client sends the rows for a plan, and then has them paid a few at a time.
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+use uuid::Uuid;
+
+use crate::view::Status;
+use crate::{Amount, Error};
+
+pub const MAX_ROWS: usize = 100_000;
+/// Rows that one call of `pay_rows` may name.
+pub const MAX_ROWS_AT_ONCE: usize = 200;
+
+/// A row as the file has it. The rows go by `upload`, as one JSON array.
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Row {
+    pub line: usize,
+    pub to: String,
+    /// Absent where the file's cannot be read. The rest of the row is still checked.
+    pub amount: Option<Amount>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub memo: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub id: Option<String>,
+}
+
+#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[serde(default, deny_unknown_fields)]
+pub struct Batch {
+    pub network: String,
+    pub token: Option<String>,
+    pub category: Option<String>,
+    pub run_id: Option<String>,
+    pub resume: Option<String>,
+    pub dry_run: bool,
+}
+
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub struct Problem {
+    /// Absent for one of the whole batch.
+    pub line: Option<usize>,
+    pub message: String,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct PlannedRow {
+    pub line: usize,
+    /// Names it in the run, wherever it stands in the file.
+    pub key: String,
+    pub to: String,
+    pub amount: Amount,
+    pub asset: String,
+    pub id: Option<String>,
+    pub payment: Option<RowPayment>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct RowPayment {
+    pub payment_id: Uuid,
+    pub status: Status,
+    pub created_at: Timestamp,
+    /// It is proven that it paid nothing, so the row is still to be paid.
+    pub is_void: bool,
+    pub tx_hash_hex: Option<String>,
+    pub raw_tx_hex: Option<String>,
+    pub failure: Option<Error>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub struct Plan {
+    pub run_id: String,
+    pub rows: Vec<PlannedRow>,
+    pub warnings: Vec<String>,
+    pub needs_approval: bool,
+    /// The request that must be approved before any row is paid.
+    pub approval_request_id: Option<Uuid>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct PayRows {
+    pub run_id: String,
+    pub broadcast: bool,
+    /// Rows to pay, unless they have a payment that is not void.
+    pub pay: Vec<String>,
+    /// Rows only to tell of. The answer has a payment for each of `pay`, and then of these.
+    pub look: Vec<String>,
+}
