@@ -72,7 +72,7 @@ pub enum Approver {
         #[command(flatten)]
         key: Key,
         #[command(flatten)]
-        history: read::History,
+        history: crate::history::History,
     },
 }
 

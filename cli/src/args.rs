@@ -15,15 +15,16 @@ A local wallet that lets AI agents pay within their owner's limits.
 Usage: agentpay COMMAND [--json] [--non-interactive]
 
 Start    demo, admin setup, wallet, status, repair, faucet
-Pay      transfer, transfer-native, approve, broadcast, tx broadcast, sign
+Pay      transfer, transfer-native, approve, batch, schedule, sign, broadcast
 Buy      fetch, x402, mpp, proxy
-  Follow   payment show|wait|cancel|speed-up, history, report
-Look     budget, balance, allowances, rpc
+Ask      request, budget request, contact propose, approval wait
+Follow   payment, history, report, events, alerts
+Look     budget, balance, allowances, contacts, rpc
 Share    subagent, session, nonce
+Connect  mcp, skill install, serve, admin webhook|telegram|passkey
 Decide   admin tui, admin approvals|approve|reject, approver
 Govern   admin token|chain|policy|agent|freeze|backup|audit and more
 Run      daemon run|start|stop|install, admin unlock, config, completions, man
-
 Example:
   agentpay transfer --network base --token usdc --to 0x… --amount 5 --broadcast
 
@@ -129,6 +130,31 @@ pub enum Command {
         #[arg(long, default_value = "127.0.0.1:8402", value_name = "ADDRESS")]
         listen: std::net::SocketAddr,
     },
+    /// Serve the HTTP API, MCP and the approval pages, for agents and phones elsewhere
+    Serve(crate::serve::Serve),
+    /// Serve MCP on standard input and output
+    Mcp,
+    /// Teach Claude Code, Codex, Cursor or another host to pay
+    #[command(subcommand)]
+    Skill(crate::skill::Skill),
+    /// Pay the rows of a CSV file, each exactly once
+    Batch(crate::batch::Run),
+    /// Payments that run by themselves
+    #[command(subcommand)]
+    Schedule(crate::schedule::Schedule),
+    /// Ask for money, with a link and a QR code
+    Request(crate::receive::Request),
+    /// List the contacts, or propose one
+    #[command(visible_alias = "contacts")]
+    Contact {
+        #[command(subcommand)]
+        command: Option<crate::asking::Contact>,
+    },
+    /// Follow a request for a raise, a contact, a schedule or a batch
+    #[command(subcommand)]
+    Approval(crate::asking::Approval),
+    /// List the alerts. They are the owner's, so it takes the vault password
+    Alerts,
     #[command(flatten)]
     Look(read::Look),
     /// Keep a nonce for two minutes

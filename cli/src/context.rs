@@ -16,6 +16,7 @@ pub struct Context {
     pub home: Home,
     pub global: Global,
     password: OnceCell<Secret>,
+    auth: OnceCell<Auth>,
 }
 
 fn variable(name: &str) -> Option<String> {
@@ -24,7 +25,12 @@ fn variable(name: &str) -> Option<String> {
 
 impl Context {
     pub fn new(global: Global) -> Result<Self> {
-        Ok(Self { home: Home::locate(global.socket())?, global, password: OnceCell::new() })
+        Ok(Self {
+            home: Home::locate(global.socket())?,
+            global,
+            password: OnceCell::new(),
+            auth: OnceCell::new(),
+        })
     }
 
     pub fn is_interactive(&self) -> bool {
@@ -74,6 +80,15 @@ impl Context {
     }
 
     pub fn agent(&self) -> Result<Client> {
+        Client::connect(&self.home, self.agent_auth()?)
+    }
+
+    /// It is kept, as standard input gives a token only once.
+    pub fn agent_auth(&self) -> Result<Auth> {
+        if let Some(auth) = self.auth.get() {
+            return Ok(auth.clone());
+        }
+
         let named = self.global.agent_key_id.clone().or_else(|| variable("AGENTPAY_AGENT_KEY_ID"));
         let parse = |id: String| {
             id.trim().parse().map_err(|_| {
@@ -107,7 +122,7 @@ impl Context {
                     }
                 }
             };
-        Client::connect(&self.home, auth)
+        Ok(self.auth.get_or_init(|| auth).clone())
     }
 
     /// As [`Self::reader`], and the admin where no agent can read.

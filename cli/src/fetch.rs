@@ -1,6 +1,6 @@
 //! `fetch`, `x402` and `mpp`: a request that pays a 402 if the policy allows.
 
-use std::io::{IsTerminal, Read, Write};
+use std::io::{IsTerminal, Write};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,10 +13,10 @@ use agentpay_protocol::{Code, Error, Result};
 use clap::Args;
 use serde_json::{Value, json};
 
-use crate::body_file::BodyFile;
 use crate::context::Context;
 use crate::output::{Output, WAITING};
 use crate::wait::{self, Patience, Until, Waiter};
+use crate::whole_file::WholeFile;
 use crate::{input, pay, payment_json, render};
 
 #[derive(Args)]
@@ -79,15 +79,6 @@ fn headers(typed: &[String]) -> Result<Vec<(String, String)>> {
         .collect()
 }
 
-fn read_body(path: &Path) -> Result<Vec<u8>> {
-    let (mut body, most) = (Vec::new(), MAX_BODY_BYTES as u64 + 1);
-    let read = match path.to_str() {
-        Some("-") => std::io::stdin().take(most).read_to_end(&mut body),
-        _ => std::fs::File::open(path).and_then(|file| file.take(most).read_to_end(&mut body)),
-    };
-    read.map(|_| body).map_err(|error| Error::invalid(format!("cannot read {}: {error}", path.display())))
-}
-
 impl Buy {
     fn fetch(&self, protocol: Option<Protocol>) -> Result<Fetch> {
         let mut headers = headers(&self.header)?;
@@ -103,7 +94,11 @@ impl Buy {
             url: self.url.clone(),
             method: self.method.clone(),
             headers,
-            body: Body(self.data_file.as_deref().map_or(Ok(text.into_bytes()), read_body)?),
+            body: Body(
+                self.data_file
+                    .as_deref()
+                    .map_or(Ok(text.into_bytes()), |path| input::read_bytes(path, MAX_BODY_BYTES))?,
+            ),
             protocol,
             max_amount: self.max_amount.as_deref().map(str::parse).transpose()?,
             idempotency_key: self.request.idempotency_key.clone(),
@@ -156,7 +151,7 @@ fn deliver(
     context: &Context,
     client: &mut Client,
     answer: &mut Answer,
-    file: Option<BodyFile>,
+    file: Option<WholeFile>,
 ) -> Result<()> {
     if let Some(mut file) = file {
         return client.read_on(answer, |part| file.write(&part)).and_then(|()| file.finish());
@@ -192,7 +187,7 @@ fn summary(fetched: &Fetched) -> String {
 pub fn run(context: &Context, args: Buy, protocol: Option<Protocol>) -> Result<Output> {
     let (mut client, fetch) = (context.agent()?, args.fetch(protocol)?);
     let file =
-        args.output.as_deref().filter(|path| *path != Path::new("-")).map(BodyFile::open).transpose()?;
+        args.output.as_deref().filter(|path| *path != Path::new("-")).map(WholeFile::open).transpose()?;
     let mut fetched = ask(context, &mut client, fetch, Duration::from_secs(args.approval_timeout))?;
     if let Some(forecast) = fetched.forecast.take() {
         let mut output = pay::dry_run(forecast);

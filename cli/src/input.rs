@@ -109,3 +109,13 @@ pub fn read_json<T: serde::de::DeserializeOwned>(path: &Path, most_bytes: u64) -
         ))
     })
 }
+
+/// A file, or standard input for `-`. It stops one byte past `most`, which shows that there is too much.
+pub fn read_bytes(path: &Path, most: usize) -> Result<Vec<u8>> {
+    let (mut bytes, most) = (Vec::new(), most as u64 + 1);
+    let read = match path.to_str() {
+        Some("-") => std::io::stdin().take(most).read_to_end(&mut bytes),
+        _ => std::fs::File::open(path).and_then(|file| file.take(most).read_to_end(&mut bytes)),
+    };
+    read.map(|_| bytes).map_err(|error| Error::invalid(format!("cannot read {}: {error}", path.display())))
+}

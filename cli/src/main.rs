@@ -4,27 +4,37 @@
 mod admin;
 mod approver;
 mod args;
-mod body_file;
+mod asking;
+mod batch;
 mod checks;
 mod context;
 mod daemon;
 mod delegate;
 mod demo;
+mod events;
 mod fetch;
+mod history;
 mod input;
 mod manual;
 mod output;
 mod pay;
+mod payment;
 mod payment_json;
 mod read;
+mod receipt;
+mod receive;
 mod render;
 mod report;
 mod rpc;
+mod schedule;
 mod sdk;
 mod serve;
 mod service;
+mod skill;
+mod spreadsheet;
 mod status;
 mod wait;
+mod whole_file;
 
 use std::process::ExitCode;
 
@@ -75,6 +85,15 @@ fn run(context: &Context, command: Command) -> Result<Output> {
         Command::X402(args) => fetch::run(context, args, Some(Protocol::X402)),
         Command::Mpp(args) => fetch::run(context, args, Some(Protocol::Mpp)),
         Command::Proxy { listen } => serve::proxy(context, listen),
+        Command::Serve(args) => serve::gateway(context, args),
+        Command::Mcp => serve::mcp(context),
+        Command::Skill(command) => skill::run(context, command),
+        Command::Batch(args) => batch::run(context, args),
+        Command::Schedule(command) => schedule::run(context, command, context.global.vault_password_stdin),
+        Command::Request(args) => receive::run(context, args),
+        Command::Contact { command } => asking::contact(context, command),
+        Command::Approval(command) => asking::approval(context, command),
+        Command::Alerts => admin::watching::alerts(context, None),
         Command::Rpc(args) => rpc::run(context, args),
         Command::Wallet => status::wallet(context),
         Command::Status(args) => status::status(context, args),

@@ -6,11 +6,14 @@ use std::sync::{Mutex, PoisonError};
 use agentpay_protocol::Error;
 use agentpay_protocol::text::is_hidden;
 use serde_json::{Value, json};
+use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
+use crate::context::Context;
 use crate::render;
 
 pub const FAILED: u8 = 1;
 pub const WAITING: u8 = 2;
+pub const STOP_SIGNALS: [i32; 3] = [SIGTERM, SIGINT, SIGHUP];
 
 /// A signal handler may print in the command's place, and only one of the two must.
 static PRINTED: Mutex<bool> = Mutex::new(false);
@@ -28,6 +31,11 @@ pub struct Output {
 impl Output {
     pub fn new(json: Value, text: impl Into<String>) -> Self {
         Self { json, text: text.into(), exit: 0, is_aside: false, then: None }
+    }
+
+    /// For a command that has used standard output itself.
+    pub fn nothing() -> Self {
+        Self::new(Value::Null, "")
     }
 
     /// For a result that has no better form than its JSON.
@@ -50,7 +58,7 @@ impl Output {
     /// Returns the exit status.
     pub fn deliver(self, as_json: bool) -> u8 {
         let mut printed = PRINTED.lock().unwrap_or_else(PoisonError::into_inner);
-        if std::mem::replace(&mut *printed, true) {
+        if std::mem::replace(&mut *printed, true) || (self.json.is_null() && self.text.is_empty()) {
             return self.exit;
         }
         let text =
@@ -85,4 +93,34 @@ pub fn escape_hidden(json: &str) -> String {
         }
     }
     escaped
+}
+
+/// Progress, on standard error.
+pub fn tell(context: &Context, event: Value, text: &str) {
+    let line = if context.global.json { escape_hidden(&event.to_string()) } else { render::harmless(text) };
+    let _ = writeln!(std::io::stderr(), "{line}");
+}
+
+/// Until it is ended, a signal to stop prints an output and ends the process.
+pub struct OnSignal(signal_hook::iterator::Handle);
+
+pub fn on_signal(
+    as_json: bool,
+    output: impl FnOnce() -> Output + Send + 'static,
+) -> agentpay_protocol::Result<OnSignal> {
+    let mut signals = signal_hook::iterator::Signals::new(STOP_SIGNALS).map_err(Error::internal)?;
+    let watch = OnSignal(signals.handle());
+    std::thread::spawn(move || {
+        if signals.forever().next().is_some() {
+            std::process::exit(output().deliver(as_json).into());
+        }
+    });
+    Ok(watch)
+}
+
+impl OnSignal {
+    /// For a command that goes on to handle signals in its own way.
+    pub fn end(self) {
+        self.0.close();
+    }
 }

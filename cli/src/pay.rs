@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use agentpay_protocol::call::{Call, Labels, Operation, Quantity, Scheme, Spend, TransactionOptions};
+use agentpay_protocol::link::Link;
 use agentpay_protocol::view::{Forecast, Outcome, Payment};
 use agentpay_protocol::{Code, Error, Period, Result, Wei};
 use clap::{Args, Subcommand};
@@ -12,12 +13,13 @@ use clap::{Args, Subcommand};
 use crate::context::Context;
 use crate::output::Output;
 use crate::payment_json;
+use crate::receipt;
 use crate::wait::{self, Patience, Waiter};
 use crate::{input, render};
 use agentpay_protocol::shown::Style;
 
 #[derive(Args)]
-#[group(required = true, multiple = false)]
+#[group(multiple = false)]
 pub struct Size {
     /// In token units, such as 2.5
     #[arg(long, allow_hyphen_values = true)]
@@ -45,6 +47,9 @@ pub struct Request {
     category: Option<String>,
     #[arg(long, value_name = "JSON")]
     metadata: Option<String>,
+    /// The payee's invoice number. Paying it to the same payee again needs approval
+    #[arg(long, allow_hyphen_values = true)]
+    reference: Option<String>,
     /// Must be this agent's wallet
     #[arg(long, value_name = "ADDRESS")]
     from: Option<String>,
@@ -83,9 +88,15 @@ pub struct Sending {
 pub struct Paying {
     /// A name or a chain id
     #[arg(long)]
-    network: String,
+    network: Option<String>,
     #[command(flatten)]
     size: Size,
+    /// Only decide, and hold the budget for 5 minutes; then `payment execute` or `payment release`
+    #[arg(long, conflicts_with = "dry_run")]
+    reserve: bool,
+    /// A file of at most 4 MB to keep with the payment
+    #[arg(long, value_name = "FILE")]
+    invoice: Option<PathBuf>,
     /// Send it, and wait up to 30 s for the receipt. Without this it is only signed
     #[arg(long)]
     broadcast: bool,
@@ -99,8 +110,8 @@ pub struct Paying {
 pub struct Transfer {
     /// An address, key or symbol
     #[arg(long)]
-    token: String,
-    /// An address or a contact
+    token: Option<String>,
+    /// An address, a contact, or an ethereum: link, which can stand for the network, token and amount too
     #[arg(long)]
     to: String,
     #[command(flatten)]
@@ -217,12 +228,17 @@ fn tx_type(text: &str) -> Result<u8, String> {
 }
 
 impl Size {
-    fn quantity(&self) -> Result<Quantity> {
-        Ok(match (&self.amount, &self.amount_wei) {
-            (_, Some(wei)) => Quantity::Wei(wei.parse()?),
-            (amount, None) => Quantity::Units(amount.as_deref().unwrap_or_default().parse()?),
-        })
+    fn quantity(&self, linked: Option<Wei>) -> Result<Quantity> {
+        match (&self.amount, &self.amount_wei) {
+            (Some(amount), _) => Ok(Quantity::Units(amount.parse()?)),
+            (_, Some(wei)) => Ok(Quantity::Wei(wei.parse()?)),
+            _ => linked.map(Quantity::Wei).ok_or_else(|| missing("--amount or --amount-wei")),
+        }
     }
+}
+
+fn missing(flag: &str) -> Error {
+    Error::invalid(format!("{flag} is needed")).hint("see `agentpay help`")
 }
 
 impl Request {
@@ -232,7 +248,13 @@ impl Request {
         };
         let metadata =
             self.metadata.as_deref().map(|text| serde_json::from_str(text).map_err(not_json)).transpose()?;
-        Ok(Labels { memo: self.memo.clone(), category: self.category.clone(), metadata, ..Labels::default() })
+        Ok(Labels {
+            memo: self.memo.clone(),
+            category: self.category.clone(),
+            metadata,
+            reference: self.reference.clone(),
+            invoice: None,
+        })
     }
 
     fn spend(self, network: String, operation: Operation) -> Result<Spend> {
@@ -244,7 +266,13 @@ impl Request {
 }
 
 impl Sending {
-    fn submit(self, context: &Context, spend: Spend, style: Style) -> Result<Output> {
+    fn submit(
+        self,
+        context: &Context,
+        spend: Spend,
+        style: Style,
+        invoice: Option<Vec<u8>>,
+    ) -> Result<Output> {
         let Self { nonce, gas_limit, max_fee_per_gas_wei, max_priority_fee_per_gas_wei, tx_type, .. } = self;
         let transaction = TransactionOptions {
             nonce,
@@ -256,7 +284,7 @@ impl Sending {
         let style =
             Style { reveal_raw_tx: self.reveal_raw_tx, reveal_signature: self.reveal_signature, ..style };
         let patience = Patience::for_sending(self.no_wait, Duration::from_secs(self.approval_timeout));
-        submit(context, Spend { transaction, rpc_url: self.rpc_url, ..spend }, style, patience)
+        submit(context, Spend { transaction, rpc_url: self.rpc_url, ..spend }, style, patience, invoice)
     }
 }
 
@@ -267,15 +295,33 @@ impl Paying {
         counterparty: &str,
         operation: impl FnOnce(String, Quantity) -> Operation,
     ) -> Result<Output> {
-        let spend =
-            self.request.spend(self.network, operation(counterparty.into(), self.size.quantity()?))?;
+        let link = Link::parse(counterparty)?;
+        let network = self
+            .network
+            .or(link.as_ref().and_then(|link| link.chain_id).map(|id| id.to_string()))
+            .ok_or_else(|| missing("--network"))?;
+        let quantity = self.size.quantity(link.and_then(|link| link.amount))?;
+        let mut spend = self.request.spend(network, operation(counterparty.into(), quantity))?;
+        let (invoice, content) = self.invoice.as_deref().map(receipt::read_invoice).transpose()?.unzip();
+        spend.labels.invoice = invoice;
         let style = Style { typed_counterparty: Some(counterparty.trim().into()), ..Style::default() };
-        self.sending.submit(context, Spend { broadcast: self.broadcast, ..spend }, style)
+        self.sending.submit(
+            context,
+            Spend { broadcast: self.broadcast, reserve: self.reserve, ..spend },
+            style,
+            content,
+        )
     }
 }
 
 pub fn transfer(context: &Context, Transfer { token, to, paying }: Transfer) -> Result<Output> {
-    paying.pay(context, &to, |to, amount| Operation::Transfer { token, to, amount })
+    match (token, Link::parse(&to)?) {
+        (Some(token), _) | (None, Some(Link { token: Some(token), .. })) => {
+            paying.pay(context, &to, |to, amount| Operation::Transfer { token, to, amount })
+        }
+        (None, Some(Link { amount: Some(_), .. })) => transfer_native(context, TransferNative { to, paying }),
+        (None, _) => Err(missing("--token")),
+    }
 }
 
 pub fn transfer_native(context: &Context, TransferNative { to, paying }: TransferNative) -> Result<Output> {
@@ -312,6 +358,7 @@ pub fn broadcast(context: &Context, args: Broadcast, bare: bool) -> Result<Outpu
         context,
         Spend { broadcast: true, ..spend },
         Style { bare_broadcast: bare, ..Style::default() },
+        None,
     )
 }
 
@@ -319,7 +366,15 @@ pub fn sign(context: &Context, command: Sign) -> Result<Output> {
     let authorize = |scheme, Authorize { network, token, to, size, valid_for, deadline, nonce, request }| {
         request.spend(
             network,
-            Operation::Authorize { scheme, token, to, amount: size.quantity()?, valid_for, deadline, nonce },
+            Operation::Authorize {
+                scheme,
+                token,
+                to,
+                amount: size.quantity(None)?,
+                valid_for,
+                deadline,
+                nonce,
+            },
         )
     };
     let spend = match command {
@@ -333,7 +388,7 @@ pub fn sign(context: &Context, command: Sign) -> Result<Output> {
             request.spend(network, Operation::TypedData { data: input::read_json(&file, 64 * 1024)? })
         }
     };
-    submit(context, spend?, Style::default(), Patience::for_sending(true, Duration::ZERO))
+    submit(context, spend?, Style::default(), Patience::for_sending(true, Duration::ZERO), None)
 }
 
 /// Says that the payment may exist, and what is safe to do about that.
@@ -365,7 +420,13 @@ pub fn if_cut_off(error: Error, has_key: bool, again: bool) -> Error {
     if is_unknown { cut_off(error, has_key, again, None) } else { error }
 }
 
-fn submit(context: &Context, spend: Spend, style: Style, patience: Patience) -> Result<Output> {
+fn submit(
+    context: &Context,
+    spend: Spend,
+    style: Style,
+    patience: Patience,
+    invoice: Option<Vec<u8>>,
+) -> Result<Output> {
     let mut client = context.agent()?;
     let call = Call::Spend(Box::new(spend.clone()));
     if spend.dry_run {
@@ -385,12 +446,17 @@ fn submit(context: &Context, spend: Spend, style: Style, patience: Patience) -> 
     let waiter = Waiter::new(context.global.json, Arc::new(interrupted))?;
     let first: Payment = client.call(call).map_err(|error| if_cut_off(error, key, again))?;
     waiter.note(&first);
-    let payment = match spend.broadcast {
+    // The payment stands even if its invoice cannot be kept.
+    let unkept = invoice
+        .filter(|_| first.failure.is_none())
+        .and_then(|content| receipt::attach(&mut client, first.payment_id, &content).err());
+    let mut payment = match spend.broadcast && !spend.reserve {
         true => waiter
             .follow(&mut client, first.clone(), patience)
             .map_err(|error| cut_off(error, key, again, Some(&first)))?,
         false => first,
     };
+    payment.warnings.extend(unkept.map(|error| format!("only the invoice's hash is kept: {error}")));
     Ok(wait::acknowledged(payment_json::outcome(&payment, &style), client, &payment))
 }
 

@@ -11,6 +11,7 @@ pub fn text(payment: &Payment, style: &Style) -> String {
     let (summary, tx) = (&payment.summary, payment.transaction.as_ref());
     let headline = match payment.status {
         Status::PendingApproval => "Waiting for approval",
+        Status::Approved if payment.reserved => "Reserved; `agentpay payment execute ID` pays it",
         Status::Approved if payment.broadcast => "Cleared, and waiting to be signed",
         Status::Approved if payment.purchase.is_some() => "Approved; the same request now gets its answer",
         Status::Signed if payment.purchase.is_some() => "Authorized",
@@ -74,7 +75,9 @@ pub fn text(payment: &Payment, style: &Style) -> String {
                 .unwrap_or_default(),
         ),
         ("memo", render::agents_words(payment.labels.memo.as_deref())),
+        ("reference", render::agents_words(payment.labels.reference.as_deref())),
         ("note", shown(true, payment.note.as_ref())),
+        ("link", shown(true, payment.approval_url.as_ref())),
         (
             "paused as",
             if payment.status == Status::PendingApproval {

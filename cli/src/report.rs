@@ -1,35 +1,17 @@
-//! `report`, and the history as CSV.
+//! `report`: totals, days and forecasts as tables with bars.
 
 use std::collections::BTreeMap;
 
 use agentpay_protocol::call::{Call, Dimension};
 use agentpay_protocol::client::Client;
-use agentpay_protocol::text::printable;
-use agentpay_protocol::{Amount, Error, Result};
+use agentpay_protocol::{Amount, Result};
 use serde_json::{Value, json};
 
+use crate::history::Filters;
 use crate::output::Output;
-use crate::read::Filters;
 use crate::render;
 
 const BAR_WIDTH: usize = 30;
-const CSV_COLUMNS: [&str; 15] = [
-    "created_at",
-    "payment_id",
-    "status",
-    "command",
-    "agent",
-    "wallet",
-    "network_name",
-    "asset",
-    "amount",
-    "counterparty",
-    "tx_hash_hex",
-    "category",
-    "memo",
-    "note",
-    "direction",
-];
 
 fn amount(row: &Value) -> Amount {
     row["amount"].as_str().and_then(|text| text.parse().ok()).unwrap_or_default()
@@ -80,28 +62,4 @@ pub fn report(mut client: Client, by: Dimension, filters: Filters) -> Result<Out
     ];
     let text = tables.into_iter().filter(|table| !table.is_empty()).collect::<Vec<_>>().join("\n\n");
     Ok(Output::new(report, text))
-}
-
-/// A spreadsheet runs a cell that starts like a formula, and may split cells at semicolons too.
-fn inert(value: &Value) -> String {
-    let defused = |part: &str| {
-        let is_formula = part
-            .trim_start_matches(|c: char| c.is_whitespace() || c == '"')
-            .starts_with(['=', '+', '-', '@', '＝', '＋', '－', '＠']);
-        if is_formula { format!("'{part}") } else { part.into() }
-    };
-    printable(value.as_str().unwrap_or_default(), usize::MAX)
-        .split(';')
-        .map(defused)
-        .collect::<Vec<_>>()
-        .join(";")
-}
-
-pub fn csv(payments: &[Value]) -> Result<String> {
-    let mut writer = csv::Writer::from_writer(Vec::new());
-    writer.write_record(CSV_COLUMNS).map_err(Error::internal)?;
-    for payment in payments {
-        writer.write_record(CSV_COLUMNS.map(|column| inert(&payment[column]))).map_err(Error::internal)?;
-    }
-    Ok(String::from_utf8_lossy(&writer.into_inner().map_err(Error::internal)?).trim_end().into())
 }

@@ -1,12 +1,32 @@
 //! The commands that serve other programs until they are stopped.
 
 use std::net::SocketAddr;
+use std::path::PathBuf;
 
+use agentpay_gateway::http::Options;
 use agentpay_protocol::Result;
-use serde_json::{Value, json};
+use clap::Args;
+use serde_json::json;
 
 use crate::context::Context;
 use crate::output::Output;
+
+#[derive(Args)]
+pub struct Serve {
+    #[arg(long, default_value = "127.0.0.1:8403", value_name = "ADDRESS")]
+    listen: SocketAddr,
+    /// The certificate chain, in PEM form
+    #[arg(long, requires = "tls_key", value_name = "FILE")]
+    tls_cert: Option<PathBuf>,
+    #[arg(long, requires = "tls_cert", value_name = "FILE")]
+    tls_key: Option<PathBuf>,
+    /// Listen beyond loopback without TLS, where tokens can be overheard
+    #[arg(long)]
+    allow_plain_http: bool,
+    /// A name that it is reached by. Addresses and localhost need none
+    #[arg(long, value_name = "NAME")]
+    allow_host: Vec<String>,
+}
 
 fn announce(context: &Context, url: &str) {
     Output::new(json!({ "listening": true, "url": url }), format!("Listening at {url}"))
@@ -17,5 +37,17 @@ pub fn proxy(context: &Context, listen: SocketAddr) -> Result<Output> {
     agentpay_gateway::proxy::run(context.home.clone(), listen, |address| {
         announce(context, &format!("http://{address}"))
     })?;
-    Ok(Output::new(Value::Null, ""))
+    Ok(Output::nothing())
+}
+
+pub fn gateway(context: &Context, args: Serve) -> Result<Output> {
+    let Serve { listen, tls_cert, tls_key, allow_plain_http, allow_host: hosts } = args;
+    let options = Options { listen, tls: tls_cert.zip(tls_key), allow_plain_http, hosts };
+    agentpay_gateway::http::run(context.home.clone(), options, |url| announce(context, url))
+        .map(|()| Output::nothing())
+}
+
+pub fn mcp(context: &Context) -> Result<Output> {
+    agentpay_gateway::mcp::serve_stdio(context.home.clone(), context.agent_auth()?)
+        .map(|()| Output::nothing())
 }

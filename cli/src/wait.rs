@@ -7,10 +7,9 @@ use std::time::{Duration, Instant};
 use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
 use agentpay_protocol::view::{Payment, Status};
-use agentpay_protocol::{Code, Error, Result};
+use agentpay_protocol::{Code, Result};
 use indicatif::ProgressBar;
 use serde_json::{Value, json};
-use signal_hook::consts::{SIGHUP, SIGINT, SIGTERM};
 
 use crate::output::Output;
 use agentpay_protocol::shown::{approval_command, extend};
@@ -60,6 +59,7 @@ fn phase(payment: &Payment, until: Until) -> Option<Phase> {
         _ if payment.is_final => None,
         Status::PendingApproval => Some(Phase::Person),
         _ if until == Until::Decided => None,
+        Status::Approved if payment.reserved => None,
         Status::Approved => Some(Phase::Signing),
         Status::Signed if payment.failure.is_some() => None,
         Status::Signed | Status::Broadcast => (until != Until::Offered || !offered).then_some(Phase::Receipt),
@@ -80,15 +80,11 @@ impl Waiter {
     pub fn new(json: bool, show: Arc<Show>) -> Result<Self> {
         let spinner = (!json && std::io::stderr().is_terminal()).then(ProgressBar::new_spinner);
         let waiter = Self { json, latest: Arc::default(), spinner };
-        let mut signals =
-            signal_hook::iterator::Signals::new([SIGTERM, SIGINT, SIGHUP]).map_err(Error::internal)?;
         let (latest, spinner) = (Arc::clone(&waiter.latest), waiter.spinner.clone());
-        std::thread::spawn(move || {
-            signals.forever().next();
+        crate::output::on_signal(json, move || {
             spinner.iter().for_each(ProgressBar::finish_and_clear);
-            let output = show(latest.lock().unwrap_or_else(PoisonError::into_inner).as_ref());
-            std::process::exit(output.deliver(json).into());
-        });
+            show(latest.lock().unwrap_or_else(PoisonError::into_inner).as_ref())
+        })?;
         Ok(waiter)
     }
 

@@ -1,5 +1,8 @@
 //! The daemon over HTTP and MCP. Each request becomes calls on the socket, with the caller's own token.
 
+pub mod http;
 mod listen;
+pub mod mcp;
+mod operations;
 pub mod proxy;
 mod reply;

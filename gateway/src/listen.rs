@@ -1,9 +1,15 @@
 //! Runs a router until the process is told to stop.
 
 use std::net::{SocketAddr, TcpListener};
+use std::path::Path;
+use std::sync::Arc;
 
 use agentpay_protocol::{Error, Result};
 use axum::Router;
+use axum_server::accept::NoDelayAcceptor;
+use axum_server::tls_rustls::{RustlsAcceptor, RustlsConfig};
+use rustls::pki_types::pem::PemObject;
+use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::signal::unix::{SignalKind, signal};
 
 pub fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
@@ -19,6 +25,8 @@ pub fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
 pub fn until_stopped(serving: impl Future<Output = std::io::Result<()>>) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
+        // More than the daemon lets agents have waiting, so that one of them cannot use up the threads.
+        .max_blocking_threads(4_096)
         .enable_all()
         .build()
         .map_err(Error::internal)?;
@@ -30,12 +38,36 @@ pub fn until_stopped(serving: impl Future<Output = std::io::Result<()>>) -> Resu
     served.map_err(Error::internal)
 }
 
-pub fn serve(listener: TcpListener, router: Router) -> Result<()> {
+#[allow(deprecated, reason = "ring has no post-quantum key exchange, and builds with a C compiler alone")]
+pub fn tls(chain: &Path, key: &Path) -> Result<RustlsConfig> {
+    let unusable = |path: &Path, cause: String| {
+        Error::invalid(format!("{} cannot be used for TLS: {cause}", path.display()))
+    };
+    let certificates = CertificateDer::pem_file_iter(chain)
+        .and_then(Iterator::collect)
+        .map_err(|error| unusable(chain, error.to_string()))?;
+    // The parser's own words may quote the key.
+    let private = PrivateKeyDer::from_pem_file(key)
+        .map_err(|_| unusable(key, "no private key in PEM form can be read from it".into()))?;
+    let config =
+        rustls::ServerConfig::builder_with_provider(Arc::new(rustls::crypto::ring::default_provider()))
+            .with_safe_default_protocol_versions()
+            .and_then(|builder| builder.with_no_client_auth().with_single_cert(certificates, private))
+            .map_err(|error| unusable(chain, error.to_string()))?;
+    Ok(RustlsConfig::from_config(Arc::new(config)))
+}
+
+pub fn serve(listener: TcpListener, tls: Option<RustlsConfig>, router: Router) -> Result<()> {
     until_stopped(async {
-        let listener =
-            axum::serve::ListenerExt::tap_io(tokio::net::TcpListener::from_std(listener)?, |stream| {
-                drop(stream.set_nodelay(true))
-            });
-        axum::serve(listener, router).await
+        let (server, service) = (axum_server::from_tcp(listener)?.http1_only(), router.into_make_service());
+        match tls {
+            Some(tls) => {
+                server
+                    .acceptor(RustlsAcceptor::new(tls).acceptor(NoDelayAcceptor::new()))
+                    .serve(service)
+                    .await
+            }
+            None => server.acceptor(NoDelayAcceptor::new()).serve(service).await,
+        }
     })
 }

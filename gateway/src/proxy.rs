@@ -43,7 +43,7 @@ pub fn run(home: Home, address: SocketAddr, ready: impl FnOnce(SocketAddr)) -> R
     }
     let (listener, address) = listen::bind(address)?;
     ready(address);
-    listen::serve(listener, Router::new().fallback(relay).with_state(home))
+    listen::serve(listener, None, Router::new().fallback(relay).with_state(home))
 }
 
 fn passes_through(name: &str) -> bool {

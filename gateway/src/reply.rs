@@ -56,3 +56,7 @@ pub fn refusal(error: Error) -> Response {
 pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     tokio::task::spawn_blocking(work).await.map_err(Error::internal)?
 }
+
+pub fn with_status(status: StatusCode, response: Response) -> Response {
+    (status, response).into_response()
+}

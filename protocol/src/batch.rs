@@ -4,12 +4,14 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
+use crate::Code;
 use crate::view::Status;
 use crate::{Amount, Error};
 
 pub const MAX_ROWS: usize = 100_000;
 /// Rows that one call of `pay_rows` may name.
 pub const MAX_ROWS_AT_ONCE: usize = 200;
+const PROBLEMS_IN_MESSAGE: usize = 100;
 
 /// A row as the file has it. The rows go by `upload`, as one JSON array.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
@@ -88,4 +90,23 @@ pub struct PayRows {
     pub pay: Vec<String>,
     /// Rows only to tell of. The answer has a payment for each of `pay`, and then of these.
     pub look: Vec<String>,
+}
+
+pub fn refusal(code: Code, mut problems: Vec<Problem>) -> Error {
+    problems.sort();
+    let line = |problem: &Problem| {
+        format!(
+            "\n{}{}",
+            problem.line.map(|line| format!("line {line}: ")).unwrap_or_default(),
+            problem.message
+        )
+    };
+    let (listed, more) = (
+        problems.iter().take(PROBLEMS_IN_MESSAGE).map(line).collect::<String>(),
+        problems.len().saturating_sub(PROBLEMS_IN_MESSAGE),
+    );
+    let rest = if more > 0 { format!("\nand {more} more, which --json lists") } else { String::new() };
+    Error::new(code, format!("the batch has {} problem(s):{listed}{rest}", problems.len()))
+        .hint("no row was paid")
+        .details(serde_json::json!({ "problems": problems }))
 }

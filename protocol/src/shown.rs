@@ -30,10 +30,14 @@ pub fn summary_keys(summary: &Summary) -> Value {
 }
 
 pub fn approval_command(payment: &Payment) -> String {
-    if payment.needs_quorum {
-        return format!("agentpay approver approve {} --key FILE", payment.payment_id);
+    approval_command_for(payment.payment_id, payment.needs_quorum)
+}
+
+pub fn approval_command_for(id: uuid::Uuid, needs_quorum: bool) -> String {
+    if needs_quorum {
+        return format!("agentpay approver approve {id} --key FILE");
     }
-    format!("agentpay admin approve-manual-approval-request --approval-request-id {}", payment.payment_id)
+    format!("agentpay admin approve-manual-approval-request --approval-request-id {id}")
 }
 
 fn next_step(payment: &Payment) -> String {

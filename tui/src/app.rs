@@ -7,6 +7,7 @@ use agentpay_protocol::admin::{AdminCall, Change};
 use agentpay_protocol::approver::Verdict;
 use agentpay_protocol::call::Call;
 use agentpay_protocol::frame::Secret;
+use agentpay_protocol::standing::ScheduleAction;
 use agentpay_protocol::text::printable;
 use agentpay_protocol::{Code, Error};
 use ratatui::crossterm::event::{KeyCode, KeyEvent, KeyModifiers};
@@ -61,7 +62,9 @@ pub struct App {
 }
 
 fn identity(row: &Value) -> String {
-    ["id", "payment_id", "agent_key_id", "key", "chain_id"].map(|key| text(&row[key])).concat()
+    ["id", "payment_id", "agent_key_id", "key", "chain_id", "at", "message"]
+        .map(|key| text(&row[key]))
+        .concat()
 }
 
 fn changing(change: Change) -> Box<Call> {
@@ -116,6 +119,8 @@ impl App {
             View::Tokens => all(Topic::Tokens).rev().collect(),
             View::Networks => all(Topic::Networks).rev().collect(),
             View::Agents => all(Topic::Agents).collect(),
+            View::Schedules => all(Topic::Schedules).collect(),
+            View::Alerts => all(Topic::Alerts).collect(),
             View::History => {
                 let has = |payment: &Value, word: &str| {
                     ["status", "agent", "description", "memo", "category", "network_name"]
@@ -220,7 +225,7 @@ impl App {
     fn navigate(&mut self, code: KeyCode) -> Option<Effect> {
         let place = VIEWS.iter().position(|view| *view == self.view).unwrap_or(0);
         let view = match code {
-            KeyCode::Char(digit @ '1'..='7') => digit as usize - '1' as usize,
+            KeyCode::Char(digit @ '1'..='9') => digit as usize - '1' as usize,
             KeyCode::Tab | KeyCode::Right => (place + 1) % VIEWS.len(),
             KeyCode::BackTab | KeyCode::Left => (place + VIEWS.len() - 1) % VIEWS.len(),
             KeyCode::Up | KeyCode::Down => {
@@ -291,6 +296,24 @@ impl App {
             (Command::New, View::Tokens) => form(Subject::NewToken),
             (Command::New, _) => form(Subject::Network(None)),
             (Command::AddApproval, _) => form(Subject::Approval(self.row()?)),
+            (Command::Pause, View::Schedules) => {
+                let schedule = self.row()?;
+                let action = if schedule["status"] == "paused" {
+                    ScheduleAction::Resume
+                } else {
+                    ScheduleAction::Pause
+                };
+                return Some(Effect::Ask(
+                    Purpose::Act("Saved."),
+                    changing(Change::SteerSchedule { name: text(&schedule["id"]), action }),
+                ));
+            }
+            (Command::Revoke, View::Schedules) => {
+                let schedule = self.row()?;
+                let cancel =
+                    Change::SteerSchedule { name: text(&schedule["id"]), action: ScheduleAction::Cancel };
+                confirm(format!("Cancel {} for good?", text(&schedule["name"])), "Cancelled.", cancel)
+            }
             (Command::Pause, _) => {
                 let agent = self.row()?;
                 let change = Change::PauseAgent {

@@ -14,6 +14,7 @@ pub enum Topic {
     Budgets,
     Payments,
     Alerts,
+    Schedules,
     Tokens,
     Networks,
     Agents,

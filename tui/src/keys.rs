@@ -9,9 +9,11 @@ pub enum View {
     Agents,
     History,
     Bootstrap,
+    Schedules,
+    Alerts,
 }
 
-pub const VIEWS: [View; 7] = [
+pub const VIEWS: [View; 9] = [
     View::Overview,
     View::Approvals,
     View::Tokens,
@@ -19,6 +21,8 @@ pub const VIEWS: [View; 7] = [
     View::Agents,
     View::History,
     View::Bootstrap,
+    View::Schedules,
+    View::Alerts,
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -55,7 +59,8 @@ impl View {
     /// Enter stands for the first key, except where that would approve or apply.
     pub fn own_keys(self) -> &'static [Key] {
         match self {
-            Self::Overview => &[],
+            Self::Overview | Self::Alerts => &[],
+            Self::Schedules => &[('p', Command::Pause, "pause/resume"), ('x', Command::Revoke, "cancel")],
             Self::Approvals => &[('a', Command::Approve, "approve"), ('r', Command::Reject, "reject")],
             Self::Tokens => &[
                 ('e', Command::Edit, "limits"),

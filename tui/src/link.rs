@@ -40,6 +40,7 @@ impl Link {
             (Topic::Networks, listing(Listing::Networks)),
             (Topic::Agents, listing(Listing::Agents)),
             (Topic::Alerts, listing(Listing::Alerts)),
+            (Topic::Schedules, Call::Schedules),
             (Topic::Budgets, Call::Budget { agent: None }),
             (Topic::Payments, history),
         ];

@@ -33,7 +33,8 @@ fn app(in_colour: bool) -> App {
         (Topic::Balances, json!([{ "wallet": "main", "network": "base", "asset": "USDC", "amount": "480" }, { "wallet": "main", "network": "base", "asset": "ETH", "amount": null }])),
         (Topic::Budgets, json!([{ "rule": "pocket money", "window": "daily", "asset": "USDC", "used": "20", "limit": "100" }])),
         (Topic::Payments, json!([payment(7, "15"), payment(2, "5")])),
-        (Topic::Alerts, json!([{ "at": "2027-01-15T07:30:00Z", "message": "a payment is stuck" }])),
+        (Topic::Alerts, json!([{ "at": "2027-01-15T07:30:00Z", "kind": "stuck", "message": "a payment is stuck" }])),
+        (Topic::Schedules, json!([{ "id": 1, "name": "rent", "status": "active", "agent": "research", "network": "base", "asset": "USDC", "to": PAYEE, "amount": "50", "repeats": "monthly from 2027-01-31T09:00:00 UTC, with no end", "next_run": "2027-01-31T09:00:00Z", "next_runs": ["2027-01-31T09:00:00Z", "2027-02-28T09:00:00Z"], "runs_made": 0, "runs_missed": 0 }])),
         (Topic::Tokens, json!([{ "key": "usdc", "network": "base", "chain_id": 8453, "symbol": "USDC", "decimals": 6, "daily": "100" }])),
         (Topic::Networks, json!([{ "key": "base", "chain_id": 8453, "confirmations": 6000, "daily_gas": "0.01", "rpc_urls": ["https://node.example"] }])),
         (Topic::Agents, json!([{ "name": "research", "status": "active", "wallet": "main", "scopes": ["read", "transfer"] }])),
@@ -69,6 +70,8 @@ fn every_view_fits_80_by_24_and_has_no_colour_when_told_so() {
         ("history", "6/15\n"),
         ("payment", "6d"),
         ("bootstrap", "3e9\n7"),
+        ("schedules", "8"),
+        ("alerts", "9"),
         ("help", "2?"),
         ("locked", "lsecret"),
     ];

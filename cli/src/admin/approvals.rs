@@ -17,7 +17,7 @@ use uuid::Uuid;
 use crate::context::Context;
 use crate::output::Output;
 use crate::wait::Patience;
-use crate::{input, payment_json, read, render};
+use crate::{input, payment_json, render};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -139,7 +139,7 @@ pub fn run(context: &Context, command: Command) -> Result<Output> {
             if !payment.broadcast || payment.status == Status::PendingApproval {
                 return Ok(payment_json::outcome(&payment, &Default::default()));
             }
-            Ok(read::follow(
+            Ok(crate::payment::follow(
                 context,
                 client,
                 payment,

@@ -5,9 +5,12 @@ mod audit;
 pub mod backups;
 mod keys;
 pub mod networks;
+mod notify;
+mod passkeys;
 pub mod people;
 mod policy;
 mod setup;
+pub mod watching;
 
 use std::io::IsTerminal;
 
@@ -87,7 +90,39 @@ pub enum Admin {
     #[command(flatten)]
     Look(read::Look),
     /// List what the daemon wants you to know
-    Alerts,
+    Alerts {
+        #[command(subcommand)]
+        command: Option<watching::Alerts>,
+    },
+    /// Balances that are watched, and topped up from a treasury wallet
+    #[command(subcommand, visible_alias = "top-up")]
+    Watch(watching::Watch),
+    /// Payments that run by themselves
+    #[command(subcommand)]
+    Schedule(crate::schedule::Schedule),
+    /// Raise an agent's budgets for one token, for a day at most
+    RaiseBudget {
+        #[arg(long)]
+        agent: String,
+        #[arg(long)]
+        network: String,
+        #[arg(long)]
+        token: String,
+        #[arg(long)]
+        amount: agentpay_protocol::Amount,
+        /// [default: 1d]
+        #[arg(long, value_name = "TIME")]
+        expires: Option<Period>,
+    },
+    /// Receivers of events
+    #[command(subcommand)]
+    Webhook(notify::Webhook),
+    /// Approve from a phone, through a bot of your own
+    #[command(subcommand)]
+    Telegram(notify::Telegram),
+    /// Approve in a browser
+    #[command(subcommand)]
+    Passkey(passkeys::Passkey),
     /// Read, export or verify the audit trail
     Audit(audit::Audit),
     /// Compare the ledger with the chain, and name each difference
@@ -208,7 +243,7 @@ pub fn run(context: &Context, command: Admin) -> Result<Output> {
                 spender,
                 permit2,
             })))?;
-            Ok(read::follow(
+            Ok(crate::payment::follow(
                 context,
                 client,
                 payment,
@@ -223,7 +258,16 @@ pub fn run(context: &Context, command: Admin) -> Result<Output> {
             &["expires_after", "max_open"],
         )),
         Admin::Look(command) => read::run(context, &mut || context.admin(), command),
-        Admin::Alerts => list(context, Listing::Alerts, &["at", "kind", "message"], "No alerts."),
+        Admin::Alerts { command } => watching::alerts(context, command),
+        Admin::Watch(command) => watching::watch(context, command),
+        Admin::Schedule(command) => crate::schedule::run(context, command, true),
+        Admin::RaiseBudget { agent, network, token, amount, expires } => {
+            let raise = Change::RaiseBudget { agent, network, token, amount, expires_in: expires };
+            Ok(changed(change(context, raise)?, "Raised.", &["amount", "asset", "until"]))
+        }
+        Admin::Webhook(command) => notify::webhook(context, command),
+        Admin::Telegram(command) => notify::telegram(context, command),
+        Admin::Passkey(command) => passkeys::run(context, command),
         Admin::Audit(args) => audit::run(context, args),
         Admin::Reconcile { network } => audit::reconcile(context, network),
         Admin::Rewind { network } => read::tabled(

@@ -17,7 +17,7 @@ use crate::output::Output;
 use crate::{input, read};
 
 const AGENT_KEYS: [&str; 7] = ["name", "agent_key_id", "status", "wallet", "groups", "scopes", "expires_at"];
-const CONTACT_KEYS: [&str; 5] = ["name", "address", "trust", "network", "note"];
+pub const CONTACT_KEYS: [&str; 5] = ["name", "address", "trust", "network", "note"];
 const APPROVER_KEYS: [&str; 4] = ["name", "role", "groups", "public_key"];
 
 #[derive(Subcommand)]

@@ -9,12 +9,12 @@ use std::collections::HashMap;
 use agentpay_chain::address::{canonical, checksummed};
 use agentpay_ledger::{Agent, Payment, Settings};
 use agentpay_policy::Asset;
+use agentpay_protocol::batch::refusal;
 use agentpay_protocol::batch::{Batch, MAX_ROWS, Plan, PlannedRow, Problem, Row};
 use agentpay_protocol::call::{Labels, Scope};
 use agentpay_protocol::{Amount, Code, Error, Result};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
-use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use crate::pay::mandate::Transfer;
@@ -23,7 +23,6 @@ use crate::{Engine, Ticket, names};
 
 /// Rows in one job of the ledger, so that other payments get their turn.
 const ROWS_PER_JOB: usize = 500;
-const PROBLEMS_IN_MESSAGE: usize = 100;
 
 /// A row with its names resolved.
 #[derive(Clone, PartialEq, Serialize, Deserialize)]
@@ -57,25 +56,6 @@ impl Order {
 
 fn short_hash(text: impl AsRef<[u8]>) -> String {
     hex::encode(&Sha256::digest(text)[..12])
-}
-
-fn refusal(code: Code, mut problems: Vec<Problem>) -> Error {
-    problems.sort();
-    let line = |problem: &Problem| {
-        format!(
-            "\n{}{}",
-            problem.line.map(|line| format!("line {line}: ")).unwrap_or_default(),
-            problem.message
-        )
-    };
-    let (listed, more) = (
-        problems.iter().take(PROBLEMS_IN_MESSAGE).map(line).collect::<String>(),
-        problems.len().saturating_sub(PROBLEMS_IN_MESSAGE),
-    );
-    let rest = if more > 0 { format!("\nand {more} more, which --json lists") } else { String::new() };
-    Error::new(code, format!("the batch has {} problem(s):{listed}{rest}", problems.len()))
-        .hint("no row was paid")
-        .details(json!({ "problems": problems }))
 }
 
 /// The lines that can be paid, what is wrong with the others, and warnings about equal ones.

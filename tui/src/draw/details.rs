@@ -14,15 +14,23 @@ fn labelled(pairs: Vec<(&str, String)>) -> Vec<Line<'static>> {
 }
 
 /// The agent's words come last and are marked, so that they can neither pass for facts nor push them off the screen.
-fn agents_words(about: &Value) -> [(&'static str, String); 2] {
-    [("Memo", "memo"), ("Category", "category")].map(|(label, key)| {
-        (label, about.get(key).map(|words| format!("the agent says \"{}\"", text(words))).unwrap_or_default())
+fn agents_words(about: &Value) -> [(&'static str, String); 3] {
+    [("Memo", "memo"), ("Reference", "reference"), ("Category", "category")].map(|(label, key)| {
+        (
+            label,
+            about
+                .get(key)
+                .filter(|words| !words.is_null())
+                .map(|words| format!("the agent says \"{}\"", text(words)))
+                .unwrap_or_default(),
+        )
     })
 }
 
 pub fn request(request: &Value) -> Vec<Line<'static>> {
     let (field, intent) = (|key: &str| text(&request[key]), &request["intent"]);
-    let mut pairs = Vec::from_iter(list(&intent["changes"]).iter().map(|change| ("Change", text(change))));
+    let mut pairs = Vec::from_iter(intent.get("changes").map(|_| ("Agent", text(&intent["agent"]))));
+    pairs.extend(list(&intent["changes"]).iter().map(|change| ("Change", text(change))));
     if request["payment_id"].is_string() {
         let left = |budget: &Value| {
             format!(
@@ -65,7 +73,7 @@ pub fn request(request: &Value) -> Vec<Line<'static>> {
         &intent["plan"]["typed_data"]
     };
     pairs.push(("Data", text(call)));
-    pairs.extend(agents_words(request));
+    pairs.extend(agents_words(intent.get("agent_says").unwrap_or(request)));
     labelled(pairs)
 }
 
@@ -85,4 +93,15 @@ pub fn payment(payment: &Value) -> Vec<Line<'static>> {
     ];
     pairs.extend(agents_words(payment));
     labelled(pairs)
+}
+
+pub fn schedule(schedule: &Value) -> Vec<Line<'static>> {
+    let field = |key: &str| text(&schedule[key]);
+    labelled(vec![
+        ("Pays", format!("{} on {}", field("to"), field("network"))),
+        ("Agent", field("agent")),
+        ("Repeats", field("repeats")),
+        ("Next", list(&schedule["next_runs"]).iter().map(crate::data::time).collect::<Vec<_>>().join(", ")),
+        ("Runs", format!("{} made, {} missed", field("runs_made"), field("runs_missed"))),
+    ])
 }

@@ -36,7 +36,7 @@ pub fn draw(frame: &mut Frame, app: &App) {
     ])
     .areas(frame.area());
     if !app.is_locked() {
-        frame.render_widget(tab_line(app), tabs);
+        frame.render_widget(tab_line(app, tabs.width), tabs);
         draw_view(frame, app, body);
         frame.render_widget(notice_line(app), notice);
     }
@@ -47,16 +47,33 @@ pub fn draw(frame: &mut Frame, app: &App) {
     frame.render_widget(Line::from(keys).dim(), footer);
 }
 
-fn tab_line(app: &App) -> Line<'static> {
+fn tab_name(view: View, width: u16) -> String {
+    match view {
+        _ if width >= 110 => format!("{view:?}"),
+        View::Overview => "Home".into(),
+        View::Approvals => "Inbox".into(),
+        View::Networks => "Nets".into(),
+        View::Bootstrap => "Drafts".into(),
+        View::Schedules => "Sched".into(),
+        _ => format!("{view:?}"),
+    }
+}
+
+fn tab_line(app: &App, width: u16) -> Line<'static> {
     let tab = |(index, view): (usize, &View)| {
         let count = match view {
             View::Approvals => app.data.rows(Topic::Approvals).len(),
             View::Bootstrap => app.drafts.len(),
             _ => 0,
         };
-        let label = Span::from(format!("{}{}{view:?}", index + 1, if count > 0 { '*' } else { ' ' }));
+        let label = Span::from(format!(
+            "{}{}{}",
+            index + 1,
+            if count > 0 { '*' } else { ' ' },
+            tab_name(*view, width)
+        ));
         let label = if count > 0 { label.style(tint(app, Color::Yellow)).bold() } else { label };
-        [if *view == app.view { label.reversed() } else { label }, Span::from("  ")]
+        [if *view == app.view { label.reversed() } else { label }, Span::from(" ")]
     };
     VIEWS.iter().enumerate().flat_map(tab).collect()
 }
@@ -72,7 +89,12 @@ fn notice_line(app: &App) -> Line<'static> {
 
 /// Columns are a heading, a key and a width; 0 takes what is left.
 fn table(frame: &mut Frame, app: &App, area: Rect, title: &str, columns: &[(&str, &str, u16)]) {
-    let cell = |row: &Value, key: &str| if key.ends_with("_at") { time(&row[key]) } else { text(&row[key]) };
+    let cell = |row: &Value, key: &str| match key {
+        "created_at" | "at" | "next_run" => time(&row[key]),
+        // A request that is no payment has these in its intent.
+        "description" => text(row.get(key).unwrap_or(&row["intent"]["changes"][0])),
+        _ => text(row.get(key).unwrap_or(&row["intent"][key])),
+    };
     let rows = app.rows().into_iter().map(|row| Row::new(columns.iter().map(|(_, key, _)| cell(row, key))));
     let widths = columns
         .iter()
@@ -81,6 +103,22 @@ fn table(frame: &mut Frame, app: &App, area: Rect, title: &str, columns: &[(&str
         .header(Row::new(columns.iter().map(|(heading, ..)| heading.to_string())).bold());
     let table = table.block(boxed(title)).row_highlight_style(Style::new().reversed()).highlight_symbol("> ");
     frame.render_stateful_widget(table, area, &mut TableState::new().with_selected(app.position()));
+}
+
+/// A table, and below it the selected row in full.
+fn with_detail(
+    frame: &mut Frame,
+    app: &App,
+    area: Rect,
+    columns: &[(&str, &str, u16)],
+    detail: fn(&Value) -> Vec<Line<'static>>,
+) {
+    let [above, below] = Layout::vertical([Constraint::Fill(1), Constraint::Length(8)]).areas(area);
+    table(frame, app, above, &format!("{:?}", app.view), columns);
+    frame.render_widget(
+        paragraph(app.row().as_ref().map(detail).unwrap_or_default(), app).block(Block::bordered()),
+        below,
+    );
 }
 
 fn draw_view(frame: &mut Frame, app: &App, area: Rect) {
@@ -112,6 +150,21 @@ fn draw_view(frame: &mut Frame, app: &App, area: Rect) {
                 paragraph(details::request(&request), app).block(boxed("Request (PgDn for more)")),
                 detail,
             );
+        }
+        View::Schedules => {
+            let columns = [
+                ("Name", "name", 0),
+                ("Status", "status", 8),
+                ("Amount", "amount", 12),
+                ("Asset", "asset", 6),
+                ("Next (UTC)", "next_run", 11),
+                ("Last", "last_status", 10),
+            ];
+            return with_detail(frame, app, area, &columns, details::schedule);
+        }
+        View::Alerts => {
+            let columns = [("Time (UTC)", "at", 11), ("Kind", "kind", 17), ("Message", "message", 0)];
+            return with_detail(frame, app, area, &columns, |alert| vec![text(&alert["message"]).into()]);
         }
         View::Tokens => &[
             ("Key", "key", 10),

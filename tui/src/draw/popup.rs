@@ -53,7 +53,7 @@ pub fn draw(frame: &mut Frame, app: &App, popup: &Popup, area: Rect) -> String {
             ("Payment".into(), details::payment(payment), "PgDn more  any other key: back")
         }
         Popup::Help => {
-            let moving = ["1-7, Tab, ←, →  screens", "↑, ↓  rows", "PgUp, PgDn  scroll"].map(Line::from);
+            let moving = ["1-9, Tab, ←, →  screens", "↑, ↓  rows", "PgUp, PgDn  scroll"].map(Line::from);
             (
                 "Keys".into(),
                 app.view

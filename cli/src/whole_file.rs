@@ -1,4 +1,4 @@
-//! Where `--output` puts a body. It is opened before anything is paid.
+//! A file that appears whole or not at all. It is opened before anything is paid.
 
 use std::fs::File;
 use std::io::Write;
@@ -8,7 +8,7 @@ use agentpay_protocol::Result;
 use agentpay_protocol::home::file_error;
 use tempfile::NamedTempFile;
 
-pub struct BodyFile {
+pub struct WholeFile {
     path: PathBuf,
     sink: Sink,
 }
@@ -20,7 +20,7 @@ enum Sink {
     Special(File),
 }
 
-impl BodyFile {
+impl WholeFile {
     pub fn open(typed: &Path) -> Result<Self> {
         let path = typed
             .canonicalize()
@@ -40,6 +40,10 @@ impl BodyFile {
             Sink::Special(file) => file,
         };
         file.write_all(bytes).map_err(|error| file_error("write", &self.path, &error))
+    }
+
+    pub fn fill(mut self, bytes: &[u8]) -> Result<()> {
+        self.write(bytes).and_then(|()| self.finish())
     }
 
     /// A file that is replaced keeps its permissions.

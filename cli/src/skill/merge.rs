@@ -1,0 +1,81 @@
+//! Our part of each file, put in beside the user's.
+
+use serde_json::{Value, json};
+use toml_edit::{Array, DocumentMut, Item, Table, TableLike, value};
+
+const SKILL: &str = include_str!("SKILL.md");
+const BEGIN: &str = "<!-- agentpay:begin";
+const END: &str = "<!-- agentpay:end -->";
+
+pub struct Server {
+    pub command: String,
+    pub variables: Vec<(&'static str, String)>,
+}
+
+/// What stands before our block, the block, and what stands after it.
+fn parts(text: &str) -> Option<(&str, &str, &str)> {
+    let end = text.find(END)? + END.len();
+    let start = text[..end].rfind(BEGIN)?;
+    Some((&text[..start], &text[start..end], &text[end..]))
+}
+
+pub fn into_skill(old: &str) -> String {
+    let block = parts(SKILL).map_or(SKILL, |(_, block, _)| block);
+    match parts(old) {
+        Some((before, _, after)) => format!("{before}{block}{after}"),
+        None if old.trim().is_empty() => SKILL.into(),
+        None => format!("{}\n\n{block}\n", old.trim_end()),
+    }
+}
+
+fn json_child<'a>(parent: &'a mut Value, key: &str, empty: Value) -> Result<&'a mut Value, String> {
+    Ok(parent
+        .as_object_mut()
+        .ok_or(format!("what should hold {key} is not an object"))?
+        .entry(key)
+        .or_insert(empty))
+}
+
+/// An entry that is there gets this binary's path, and keeps its own arguments and variables.
+pub fn into_json(old: &str, server: &Server) -> Result<String, String> {
+    let not_json =
+        |error| format!("it is not plain JSON: {}", agentpay_protocol::frame::cause_without_values(&error));
+    let mut document: Value =
+        if old.trim().is_empty() { json!({}) } else { serde_json::from_str(old).map_err(not_json)? };
+    let entry = json_child(
+        json_child(&mut document, "mcpServers", json!({}))?,
+        "agentpay",
+        json!({ "type": "stdio" }),
+    )?;
+    if entry.get("url").is_none() {
+        *json_child(entry, "command", Value::Null)? = server.command.as_str().into();
+        json_child(entry, "args", json!(["mcp"]))?;
+        for (name, text) in &server.variables {
+            json_child(json_child(entry, "env", json!({}))?, name, json!(text))?;
+        }
+    }
+    Ok(format!("{document:#}\n"))
+}
+
+fn toml_child<'a>(parent: &'a mut dyn TableLike, key: &str) -> Result<&'a mut dyn TableLike, String> {
+    if !parent.contains_key(key) {
+        let mut table = Table::new();
+        table.set_implicit(true);
+        parent.insert(key, Item::Table(table));
+    }
+    parent.get_mut(key).and_then(Item::as_table_like_mut).ok_or(format!("{key} is not a table"))
+}
+
+pub fn into_toml(old: &str, server: &Server) -> Result<String, String> {
+    let mut document: DocumentMut =
+        old.parse().map_err(|error: toml_edit::TomlError| format!("it is not TOML: {}", error.message()))?;
+    let entry = toml_child(toml_child(document.as_table_mut(), "mcp_servers")?, "agentpay")?;
+    if !entry.contains_key("url") {
+        entry.insert("command", value(&server.command));
+        entry.entry("args").or_insert(value(Array::from_iter(["mcp"])));
+        for (name, text) in &server.variables {
+            toml_child(entry, "env")?.entry(name).or_insert(value(text));
+        }
+    }
+    Ok(document.to_string())
+}

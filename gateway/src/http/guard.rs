@@ -1,0 +1,95 @@
+//! Who may ask: the host that was named, the page that asks, and the agent's token.
+
+use std::net::IpAddr;
+
+use agentpay_protocol::call::Call;
+use agentpay_protocol::frame::{Auth, Secret};
+use agentpay_protocol::text::quoted;
+use agentpay_protocol::{Code, Error, Result};
+use axum::extract::{Request, State};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, Uri, header};
+use axum::middleware::Next;
+use axum::response::Response;
+
+use super::Gateway;
+use crate::reply;
+
+const PAGE_POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+/// The host of a name, an authority or an origin.
+pub fn host_name(text: &str) -> Result<String> {
+    let host = text.trim().parse::<Uri>().ok().and_then(|uri| uri.host().map(str::to_lowercase));
+    host.ok_or_else(|| Error::invalid(format!("{} is not a host name", quoted(text))))
+}
+
+fn check(allowed: &[String], request: &Request) -> Result<()> {
+    let text =
+        |name| request.headers().get(name).map(|value: &HeaderValue| value.to_str().unwrap_or_default());
+    let authority =
+        request.uri().authority().map(|it| it.as_str()).or(text(header::HOST)).unwrap_or_default();
+    // A hostile page can point a name of its own at this machine, but cannot pass for an address.
+    let host = host_name(authority)?;
+    if host != "localhost"
+        && host.trim_matches(['[', ']']).parse::<IpAddr>().is_err()
+        && !allowed.contains(&host)
+    {
+        return Err(Error::new(
+            Code::Unauthorized,
+            format!("the gateway does not answer to the name {}", quoted(&host)),
+        )
+        .hint("start it with --allow-host NAME"));
+    }
+    let is_own = |origin: &str| {
+        origin.split_once("://").is_some_and(|(_, rest)| rest.eq_ignore_ascii_case(authority))
+            || host_name(origin).is_ok_and(|name| allowed.contains(&name))
+    };
+    match text(header::ORIGIN) {
+        Some(origin) if !is_own(origin) => {
+            Err(Error::new(Code::Unauthorized, "pages of other sites may not call the gateway"))
+        }
+        _ => Ok(()),
+    }
+}
+
+pub async fn check_host_and_origin(State(gateway): State<Gateway>, request: Request, next: Next) -> Response {
+    let mut response = match check(&gateway.hosts, &request) {
+        Ok(()) => next.run(request).await,
+        Err(error) => reply::with_status(StatusCode::FORBIDDEN, reply::refusal(error)),
+    };
+    let always = [
+        (header::CACHE_CONTROL, "no-store"),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::REFERRER_POLICY, "same-origin"),
+        (header::CONTENT_SECURITY_POLICY, PAGE_POLICY),
+    ];
+    response.headers_mut().extend(always.map(|(name, value)| (name, HeaderValue::from_static(value))));
+    response
+}
+
+fn token(headers: &HeaderMap) -> Option<Secret> {
+    let text = |name| headers.get(name).and_then(|value| value.to_str().ok());
+    let bearer = text("authorization")
+        .and_then(|it| it.split_once(' '))
+        .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"));
+    bearer.map(|(_, token)| token).or(text("x-api-key")).map(|token| Secret::new(token.trim()))
+}
+
+/// It comes before the body is read. From here on, what the daemon refuses as unauthorized is a lack of scope.
+pub async fn authenticate(State(gateway): State<Gateway>, mut request: Request, next: Next) -> Response {
+    let Some(auth) = token(request.headers()).map(Auth::Token) else {
+        return reply::refusal(
+            Error::new(Code::Unauthorized, "the request has no agent token")
+                .hint("send it as `Authorization: Bearer TOKEN`, or as X-API-Key"),
+        );
+    };
+    if let Err(error) = gateway.ask(auth.clone(), Call::Identity).await {
+        return reply::refusal(error);
+    }
+    request.extensions_mut().insert(auth);
+    let response = next.run(request).await;
+    if response.status() == StatusCode::UNAUTHORIZED {
+        reply::with_status(StatusCode::FORBIDDEN, response)
+    } else {
+        response
+    }
+}

@@ -1,0 +1,121 @@
+//! The operations as MCP tools, on standard input and output or inside the HTTP gateway.
+
+use agentpay_protocol::call::{Call, Scope};
+use agentpay_protocol::client::Client;
+use agentpay_protocol::frame::Auth;
+use agentpay_protocol::home::Home;
+use agentpay_protocol::text::quoted;
+use agentpay_protocol::{Code, Error, Result};
+use axum::http::request::Parts;
+use rmcp::model::{
+    CallToolRequestParams, CallToolResponse, CallToolResult, ContentBlock, Implementation, ListToolsResult,
+    PaginatedRequestParams, ServerCapabilities, ServerConfig, Tool, ToolAnnotations,
+};
+use rmcp::service::RequestContext;
+use rmcp::{ErrorData, RoleServer, ServerHandler, ServiceExt};
+use serde_json::{Value, json};
+
+use crate::operations::field::object_schema;
+use crate::operations::{Done, Effect, OPERATIONS, Operation, Surface};
+use crate::{listen, reply};
+
+const INSTRUCTIONS: &str = "Check the budget before you spend. Amounts are strings in token units. \
+Give each payment its own idempotency_key, and the same one when you retry it. \
+pending_approval is not a failure: wait with the payment tool. Never ask for the vault password.";
+
+#[derive(Clone)]
+pub(crate) struct Tools {
+    pub home: Home,
+    /// Over HTTP there is none, and each request brings its own.
+    pub auth: Auth,
+}
+
+pub fn serve_stdio(home: Home, auth: Auth) -> Result<()> {
+    listen::until_stopped(async {
+        let running =
+            Tools { home, auth }.serve(rmcp::transport::stdio()).await.map_err(std::io::Error::other)?;
+        running.waiting().await.map(drop).map_err(std::io::Error::other)
+    })
+}
+
+fn tool(operation: &Operation) -> Tool {
+    // What is left out has MCP's defaults: not read-only, destructive, and open to the world.
+    let annotations = match operation.effect {
+        Effect::Spends => ToolAnnotations::new().destructive(true).idempotent(true),
+        Effect::Reads | Effect::Lists => ToolAnnotations::new().read_only(true).open_world(false),
+    };
+    Tool::new(operation.name, operation.about, object_schema(operation.fields(Surface::Mcp), Surface::Mcp))
+        .with_annotations(annotations)
+}
+
+fn tool_result(done: Result<Done>) -> CallToolResult {
+    match done.unwrap_or_else(|error| Done { failure: Some(error), ..json!({}).into() }) {
+        Done { failure: Some(error), mut body, .. } => {
+            body["error"] = json!(error);
+            CallToolResult::structured_error(body)
+        }
+        // A host that got both forms would show the longer one.
+        Done { toon: Some(toon), .. } => CallToolResult::success(vec![ContentBlock::text(toon)]),
+        Done { body, .. } => CallToolResult::structured(body),
+    }
+}
+
+impl Tools {
+    async fn with_client<T: Send + 'static>(
+        &self,
+        context: &RequestContext<RoleServer>,
+        work: impl FnOnce(&mut Client) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let brought = context.extensions.get::<Parts>().and_then(|parts| parts.extensions.get::<Auth>());
+        let (home, auth) = (self.home.clone(), brought.unwrap_or(&self.auth).clone());
+        reply::blocking(move || work(&mut Client::connect(&home, auth)?)).await
+    }
+}
+
+impl ServerHandler for Tools {
+    fn get_info(&self) -> ServerConfig {
+        ServerConfig::new(ServerCapabilities::builder().enable_tools().build())
+            .with_server_info(Implementation::new("agentpay", env!("CARGO_PKG_VERSION")))
+            .with_instructions(INSTRUCTIONS)
+    }
+
+    async fn list_tools(
+        &self,
+        _: Option<PaginatedRequestParams>,
+        context: RequestContext<RoleServer>,
+    ) -> Result<ListToolsResult, ErrorData> {
+        let scopes: Vec<Scope> =
+            match self.with_client(&context, |client| client.call::<Value>(Call::Identity)).await {
+                Ok(mut identity) => serde_json::from_value(identity["scopes"].take()).unwrap_or_default(),
+                // Hosts ask once, perhaps before the daemon is up. It checks the scope of each call in any case.
+                Err(error) if error.code == Code::DaemonUnavailable => Scope::ALL.into(),
+                Err(error) => {
+                    return Err(ErrorData::invalid_request(
+                        error.message.clone(),
+                        Some(json!({ "error": error })),
+                    ));
+                }
+            };
+        let allowed = OPERATIONS
+            .iter()
+            .filter(|operation| operation.tool_for.is_some_and(|scope| scopes.contains(&scope)));
+        Ok(ListToolsResult::with_all_items(allowed.map(tool).collect()))
+    }
+
+    async fn call_tool(
+        &self,
+        request: CallToolRequestParams,
+        context: RequestContext<RoleServer>,
+    ) -> Result<CallToolResponse, ErrorData> {
+        let named = OPERATIONS
+            .iter()
+            .find(|operation| operation.tool_for.is_some() && operation.name == request.name);
+        let operation = named.ok_or_else(|| {
+            let error = Error::invalid(format!("there is no tool {}", quoted(&request.name)));
+            ErrorData::invalid_params(error.message, None)
+        })?;
+        let values = request.arguments.unwrap_or_default();
+        let done = self.with_client(&context, |client| operation.perform(client, values, Surface::Mcp)).await;
+        Ok(CallToolResponse::Complete(tool_result(done)))
+    }
+}
