@@ -2,6 +2,8 @@
 
 mod anvil;
 mod cli;
+mod dialogue;
+mod gateway;
 pub mod http;
 mod proxy;
 mod sellers;
@@ -13,6 +15,8 @@ use std::time::{Duration, Instant};
 
 pub use anvil::{Anvil, PERMIT2, TOKEN, units};
 pub use cli::{Cli, PASSWORD, Ran, Running};
+pub use dialogue::Dialogue;
+pub use gateway::Gateway;
 pub use proxy::{Answer, Proxy};
 pub use sellers::{Page, Serving, Site, Visit, offer};
 pub use serde_json::{Value, json};

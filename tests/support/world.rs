@@ -75,8 +75,15 @@ impl World {
         })
     }
 
+    /// Those that tell of trouble, and not of ordinary spending.
     pub fn alerts(&self) -> Vec<String> {
-        rows(&self.admin("alerts").ok()).iter().map(|alert| text(&alert["kind"])).collect()
+        let routine =
+            ["new_counterparty", "new_service", "large_payment", "budget", "repeated_denials", "low_balance"];
+        rows(&self.admin("alerts").ok())
+            .iter()
+            .map(|alert| text(&alert["kind"]))
+            .filter(|kind| !routine.contains(&kind.as_str()))
+            .collect()
     }
 
     /// The key is used by another program.

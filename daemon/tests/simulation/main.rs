@@ -7,6 +7,7 @@
 mod invariants;
 mod network;
 mod run;
+mod year;
 
 fn variable(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().unwrap())

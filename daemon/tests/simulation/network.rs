@@ -18,6 +18,7 @@ use serde_json::{Value, json};
 
 /// Reorgs are shallower than this.
 pub const CONFIRMATIONS: u64 = 3;
+pub const START: Timestamp = Timestamp::constant(1_800_000_000, 0);
 
 pub struct Outside {
     pub dice: fastrand::Rng,
@@ -59,7 +60,7 @@ impl Outside {
             highest: 0,
             released: Vec::new(),
             is_calm: false,
-            time: Timestamp::constant(1_800_000_000, 0),
+            time: START,
             set_back: Duration::ZERO,
             lost: Duration::ZERO,
         };

@@ -12,7 +12,7 @@ use agentpay_chain::node::Message;
 use agentpay_chain::transaction::{Draft, assemble};
 use agentpay_chain::{Address, Bytes};
 use agentpay_daemon::{Caller, Engine, Follower, Paid, Principal, Ticket};
-use agentpay_ledger::{Database, Lane, Ledger, Payment, Stage, Wallet, Writer};
+use agentpay_ledger::{Database, Lane, Ledger, Payment, Settings, Stage, Wallet, Writer};
 use agentpay_policy::{Entry, List, RuleSpec, Source};
 use agentpay_protocol::admin::Change;
 use agentpay_protocol::approver::Verdict;
@@ -26,7 +26,7 @@ use futures_util::future::BoxFuture;
 use uuid::Uuid;
 
 use crate::invariants::{ASK_ABOVE, DAILY, Judge, order_of};
-use crate::network::{CONFIRMATIONS, Outside, Shared};
+use crate::network::{CONFIRMATIONS, Outside, START, Shared};
 
 const STEPS: usize = 900;
 const ORDERS: u8 = 12;
@@ -35,7 +35,7 @@ const AGENT: Uuid = Uuid::from_u128(1);
 /// How often each kind of event happened.
 pub type Reached = BTreeMap<String, usize>;
 
-struct Connection(AtomicBool);
+pub struct Connection(pub AtomicBool);
 
 impl Caller for Connection {
     fn is_connected(&self) -> bool {
@@ -57,12 +57,12 @@ enum Finished {
     Other,
 }
 
-struct Daemon {
-    ledger: Ledger,
-    engine: Arc<Engine>,
-    writer: Writer,
+pub struct Daemon {
+    pub ledger: Ledger,
+    pub engine: Arc<Engine>,
+    pub writer: Writer,
     tasks: Vec<BoxFuture<'static, Finished>>,
-    idle_follower: Option<Box<Follower>>,
+    pub idle_follower: Option<Box<Follower>>,
 }
 
 struct Run {
@@ -80,7 +80,7 @@ struct Run {
     chatty: bool,
 }
 
-fn boot(
+pub fn boot(
     database: Database,
     outside: &Shared,
     keys: &Arc<Keyring>,
@@ -97,26 +97,26 @@ fn boot(
     Daemon { ledger, engine, writer, tasks: Vec::new(), idle_follower }
 }
 
+/// A wallet on the sandbox, with one agent and this one rule.
+pub fn home(spec: RuleSpec) -> (Arc<Keyring>, Lane, Settings) {
+    let (keys, key) = (Arc::new(Keyring::default()), WalletKey::from_bytes(&[7; 32]).unwrap());
+    let lane = Lane { wallet: key.account(), network: network_id(CHAIN_ID) };
+    keys.insert(Arc::new(key));
+    let wallet = Wallet { name: "main".into(), account: lane.wallet.clone(), imported: false, frozen: false };
+    let mut settings =
+        agentpay_daemon::initial_settings(wallet, AGENT, &Secret::new("token"), true, START).unwrap();
+    settings.networks.retain_mut(|network| {
+        network.confirmations = CONFIRMATIONS;
+        network.id == lane.network
+    });
+    settings.tokens.retain(|token| token.asset.network == lane.network);
+    settings.rules = vec![Entry { id: "limit".into(), source: Source::File, spec }];
+    (keys, lane, settings)
+}
+
 impl Run {
     fn new(seed: u64, chatty: bool) -> Self {
-        let (mut dice, keys, key) = (
-            fastrand::Rng::with_seed(seed),
-            Arc::new(Keyring::default()),
-            WalletKey::from_bytes(&[7; 32]).unwrap(),
-        );
-        let lane = Lane { wallet: key.account(), network: network_id(CHAIN_ID) };
-        keys.insert(Arc::new(key));
-        let outside = Shared(Arc::new(Mutex::new(Outside::new(dice.u64(..), lane.wallet.parse().unwrap()))));
-        let wallet =
-            Wallet { name: "main".into(), account: lane.wallet.clone(), imported: false, frozen: false };
-        let mut settings =
-            agentpay_daemon::initial_settings(wallet, AGENT, &Secret::new("token"), true, outside.get().time)
-                .unwrap();
-        settings.networks.retain_mut(|network| {
-            network.confirmations = CONFIRMATIONS;
-            network.id == lane.network
-        });
-        settings.tokens.retain(|token| token.asset.network == lane.network);
+        let mut dice = fastrand::Rng::with_seed(seed);
         let (daily, approve_above) = (Some(Amount::whole(DAILY)), Some(Amount::whole(ASK_ABOVE)));
         let spec = RuleSpec {
             name: "limit".into(),
@@ -125,7 +125,8 @@ impl Run {
             approve_above,
             ..RuleSpec::default()
         };
-        settings.rules = vec![Entry { id: "limit".into(), source: Source::File, spec }];
+        let (keys, lane, settings) = home(spec);
+        let outside = Shared(Arc::new(Mutex::new(Outside::new(dice.u64(..), lane.wallet.parse().unwrap()))));
         let order = |number: u8| {
             let amount = Quantity::Units(Amount::whole(dice.u64(10..30)));
             let operation = Operation::Transfer {

@@ -1,0 +1,153 @@
+//! Files of payments.
+
+use crate::support::*;
+
+fn batch(world: &World, content: impl AsRef<[u8]>, flags: &str) -> Ran {
+    world.run(&format!("batch {} --network local --token usd {flags}", world.write("pay.csv", content)))
+}
+
+fn listed(result: &Value, keys: &[&str]) -> Vec<String> {
+    rows(&result["rows"])
+        .iter()
+        .map(|row| keys.iter().map(|key| text(&row[key]).to_lowercase()).collect::<Vec<_>>().join(" "))
+        .collect()
+}
+
+#[test]
+fn a_thousand_rows_are_paid_once_each_through_three_crashes() {
+    let world = World::with_limit("--daily 1000");
+    let payee = |row: u64| format!("0x{:040x}", 0x10_000 + row % 500);
+    world.write(
+        "pay.csv",
+        (0..1_000).map(|row| format!("{},0.{:04}\n", payee(row), row % 500 + 1)).collect::<String>(),
+    );
+    let line = "batch pay.csv --network local --token usd --broadcast";
+    for sent in [1, 300, 700] {
+        let running = world.spawn(line);
+        until("rows are under way", || world.nonce() >= sent);
+        world.restart_daemon();
+        running.wait();
+    }
+    let result = eventually("all are confirmed", || {
+        Some(world.run(line).json).filter(|it| listed(it, &["status"]) == ["confirmed"; 1_000])
+    });
+
+    assert_eq!(
+        (&result["total"], world.nonce(), world.chain.balance(&world.address)),
+        (&json!("25.05"), 1_000, "974.95".into())
+    );
+    (0..500).for_each(|row| {
+        assert_eq!(world.chain.read(TOKEN, "balanceOf(address)", &[&payee(row)]).to::<u64>(), 200 * (row + 1))
+    });
+    assert_eq!(
+        std::fs::read_to_string(world.path("pay.results.csv")).unwrap().matches(",confirmed,").count(),
+        1_000
+    );
+}
+
+#[test]
+fn files_are_read_as_people_save_them() {
+    let world = World::with_limit("--daily 5000");
+    world.chain.mint(TOKEN, &world.address, "5000");
+    let utf16 = |text: String| text.encode_utf16().flat_map(u16::to_le_bytes).collect::<Vec<u8>>();
+    let files = [
+        (format!("{ALICE},1.5\n{BOB},1200").into_bytes(), [1, 2]),
+        (
+            format!("\u{feff}To,Amount,,\r\n\r\n\"{ALICE}\", 1.50 ,,\r\n,,,\r\n{BOB},\"1,200.00\",,\r\n")
+                .into(),
+            [3, 5],
+        ),
+        (
+            format!("Payroll, March\n\nVALUE;Name;Receiver\n1,5;\"A;\nB\";{ALICE}\n1.200,00;C;{BOB}\n")
+                .into(),
+            [4, 6],
+        ),
+        (
+            utf16(format!("\u{feff}id\taddress\tAmount (USD)\r\n#1\t{ALICE}\t1,5\r\n#2\t{BOB}\t1 200\r\n")),
+            [2, 3],
+        ),
+        (format!("sep=;\rrecipient;amount;token\r# comment\r{ALICE};1.5;USD\r{BOB};1200\r").into(), [4, 5]),
+    ];
+    for (file, [first, second]) in files {
+        let read = batch(&world, file, "--dry-run").ok();
+        assert_eq!(
+            listed(&read, &["line", "to", "amount"]),
+            [format!("{first} {ALICE} 1.5"), format!("{second} {BOB} 1200")]
+        );
+        assert_eq!(read["total"], "1201.5");
+    }
+}
+
+#[test]
+fn every_bad_line_is_named_and_no_row_is_paid() {
+    let world = World::with_limit("--per-tx 50 --daily 100");
+    let lines = |error: Value| {
+        json!(rows(&error["details"]["problems"]).iter().map(|it| &it["line"]).collect::<Vec<_>>())
+    };
+    let bad = |file: String, code: &str| lines(batch(&world, file, "--broadcast").expect_error(code));
+    let wrong_checksum = "0x70997970c51812dc3A010C7d01b50e0d17dc79C8";
+    let file = format!(
+        "to,amount\n{ALICE},1\n{ALICE},\"1,500\"\n{BOB},1.5E+3\n\n{BOB},-1\n{wrong_checksum},1\n{BOB},1,500\n{BOB},0.0000001\nnobody,1\n{BOB}"
+    );
+    assert_eq!(bad(file, "InvalidInput"), json!([3, 4, 6, 7, 8, 9, 10, 11]));
+    assert_eq!(bad(format!("0x123,5\n{BOB},1"), "InvalidInput"), json!([1]));
+    assert_eq!(bad(format!("to;amount\n{ALICE};1.500\n{BOB};2,5"), "InvalidInput"), json!([2]));
+    assert_eq!(bad(format!("to,amount,memo\n{ALICE},1,\"open\n{BOB},2,x\n"), "InvalidInput"), json!([2]));
+    assert_eq!(bad(format!("{ALICE},40\n{BOB},51\n{BOB},40"), "PolicyDenied"), json!([2, 3]));
+    for (file, cause) in [
+        (format!("{ALICE},1\nto,amount\n{BOB},1"), "above the header"),
+        (format!("to,amount,tokn\n{BOB},1,x"), "tokn"),
+        ("to,amount,value".into(), "mean the same"),
+    ] {
+        mentions(&batch(&world, file, "--broadcast").expect_error("InvalidInput"), cause);
+    }
+    batch(&world, format!("{ALICE},1\n").repeat(100_001), "--broadcast").expect_error("PayloadTooLarge");
+    world.admin("token set-chain usd local --per-tx 900 --daily 5000").ok();
+    batch(&world, format!("{ALICE},600\n{BOB},600"), "--broadcast").expect_error("InsufficientFunds");
+    world.assert_nothing_moved();
+}
+
+#[test]
+fn a_file_that_is_saved_anew_or_edited_pays_no_row_twice() {
+    let world = World::new();
+    let (file, balances) = (format!("{ALICE},1\n{ALICE},1\n{BOB},2.5\n"), || {
+        [ALICE, BOB].map(|payee| world.chain.balance(payee))
+    });
+    mentions(&batch(&world, &file, "--dry-run").ok()["warnings"], "line 2 pays the same as line 1");
+    assert_eq!(listed(&batch(&world, &file, "").ok(), &["status"]), ["signed"; 3]);
+    world.assert_nothing_moved();
+    let run = text(&batch(&world, &file, "--broadcast").ok()["run_id"]);
+
+    let again =
+        batch(&world, format!("Amount;To\r\n2,50;{BOB}\r\n1;{ALICE}\r\n1,0;{ALICE}\r\n"), "--broadcast").ok();
+    assert!(again["already_paid_at"].is_string() && text(&again["notice"]).contains("--run-id"));
+    let edited = format!("{file}{BOB},4\n");
+    mentions(&batch(&world, &edited, "--broadcast").expect_error("IdempotencyConflict"), &run);
+    assert_eq!(balances(), ["2", "2.5"]);
+    batch(&world, &edited, &format!("--broadcast --resume {run}")).ok();
+    assert_eq!(balances(), ["2", "6.5"]);
+    for _ in 0..2 {
+        batch(&world, &edited, "--broadcast --run-id april").ok();
+    }
+    assert_eq!(balances(), ["4", "13"]);
+}
+
+#[test]
+fn one_approval_covers_the_rows_that_it_showed() {
+    let world = World::with_limit("--daily 500");
+    world.ask_above("20", "100");
+    let file = format!("{ALICE},1\n{ALICE},30\n{BOB},40\n");
+    let ask = |file: &str, flags: &str| {
+        text(
+            &batch(&world, file, &format!("--broadcast --approval-timeout 0 {flags}")).exits(2)["approval_request_id"],
+        )
+    };
+    let id = ask(&file, "--run-id a");
+    assert_eq!((ask(&file, "--run-id a"), rows(&world.admin("approvals").ok()).len()), (id.clone(), 1));
+    assert!(world.plain("admin approvals").contains("71 USD in all"));
+    world.assert_nothing_moved();
+    world.admin(&format!("approve {id}")).ok();
+    assert_eq!(listed(&batch(&world, &file, "--broadcast --run-id a").ok(), &["status"]), ["confirmed"; 3]);
+    assert_ne!(ask(&format!("{file}{BOB},50\n"), "--resume a"), id);
+    assert_eq!(world.chain.balance(BOB), "40");
+}
