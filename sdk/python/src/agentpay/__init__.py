@@ -1,0 +1,43 @@
+"""A client for the HTTP gateway of AgentPay."""
+
+from ._client import AgentPay
+from ._error import AgentPayError
+from ._response import Response
+from ._types import (
+    Amount,
+    Balance,
+    Budget,
+    Contact,
+    Event,
+    Events,
+    Failure,
+    Forecast,
+    Payment,
+    Purchase,
+    Receipt,
+    Status,
+    Violation,
+    Wallet,
+)
+from ._webhook import verify_webhook
+
+__all__ = [
+    "AgentPay",
+    "AgentPayError",
+    "Amount",
+    "Balance",
+    "Budget",
+    "Contact",
+    "Event",
+    "Events",
+    "Failure",
+    "Forecast",
+    "Payment",
+    "Purchase",
+    "Receipt",
+    "Response",
+    "Status",
+    "Violation",
+    "Wallet",
+    "verify_webhook",
+]

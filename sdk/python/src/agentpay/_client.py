@@ -1,0 +1,267 @@
+"""The calls an agent can make."""
+
+import base64
+import math
+import os
+import re
+import time
+import uuid
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from decimal import Decimal
+from typing import Any, cast
+
+from ._error import AgentPayError, invalid
+from ._response import Response
+from ._transport import Transport
+from ._types import Amount, Balance, Budget, Contact, Events, Forecast, Payment, Status, Wallet
+
+LONGEST_POLL = 50
+
+
+def _amount(amount: Amount) -> str:
+    if isinstance(amount, bool) or not isinstance(amount, str | Decimal | int):
+        raise invalid(f'an amount is a str such as "2.5", a Decimal or an int, not {type(amount).__name__}')
+    return amount if isinstance(amount, str) else format(Decimal(amount), "f")
+
+
+def _path(payment_id: str) -> str:
+    if not re.fullmatch(r"[0-9a-fA-F-]+", payment_id):
+        raise invalid("payment_id must be a UUID")
+    return f"payments/{payment_id}"
+
+
+def _deadline(seconds: float) -> float:
+    if not seconds >= 0:
+        raise invalid("a time to wait must be at least 0 seconds")
+    return time.monotonic() + seconds
+
+
+def _poll_seconds(deadline: float) -> int:
+    return math.ceil(min(max(deadline - time.monotonic(), 0), LONGEST_POLL))
+
+
+def _is_pending(payment: Payment) -> bool:
+    """Whether it can go further with no word from the agent."""
+    is_under_way = payment["broadcast"] and payment["status"] in ("approved", "signed", "broadcast")
+    return is_under_way or payment["status"] == "pending_approval"
+
+
+@contextmanager
+def _keyed(given: str | None) -> Iterator[str]:
+    """One key for the whole call, which is also put on any error."""
+    key = str(uuid.uuid4()) if given is None else given
+    if not isinstance(key, str) or not key.isprintable():
+        raise invalid("an idempotency key is a string with no control characters")
+    try:
+        yield key
+    except AgentPayError as error:
+        error.idempotency_key = key
+        raise
+
+
+class AgentPay:
+    """A client for one agent. Threads may share it. All times are in seconds.
+
+    A spending call returns at once if a person must approve; `wait` gives them that long to decide.
+    """
+
+    def __init__(
+        self, url: str | None = None, token: str | None = None, *, timeout: float = 150, retries: int = 4
+    ) -> None:
+        if url is None:
+            url = os.environ.get("AGENTPAY_URL") or "http://127.0.0.1:8403"
+        # An empty token must not fall back on the environment's, which may have a larger budget.
+        if token is None:
+            token = os.environ.get("AGENTPAY_AGENT_AUTH_TOKEN", "")
+        self._gateway = Transport(url, token.strip(), timeout, retries)
+
+    def transfer(
+        self,
+        *,
+        network: str,
+        token: str,
+        to: str,
+        amount: Amount,
+        memo: str | None = None,
+        reference: str | None = None,
+        category: str | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        idempotency_key: str | None = None,
+        wait: float = 0,
+    ) -> Payment:
+        """Sends a token to an address or a contact."""
+        body = dict(network=network, token=token, to=to, amount=_amount(amount))
+        labels = dict(memo=memo, reference=reference, category=category, metadata=metadata and dict(metadata))
+        return self._spend("transfers", {**body, **labels}, idempotency_key, wait)
+
+    def allowance(
+        self,
+        *,
+        network: str,
+        token: str,
+        spender: str,
+        amount: Amount,
+        memo: str | None = None,
+        category: str | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        idempotency_key: str | None = None,
+        wait: float = 0,
+    ) -> Payment:
+        """Lets a spender take up to `amount`."""
+        body = dict(network=network, token=token, spender=spender, amount=_amount(amount))
+        labels = dict(memo=memo, category=category, metadata=metadata and dict(metadata))
+        return self._spend("allowances", {**body, **labels}, idempotency_key, wait)
+
+    def dry_run(
+        self,
+        *,
+        network: str,
+        token: str,
+        to: str,
+        amount: Amount,
+        memo: str | None = None,
+        reference: str | None = None,
+        category: str | None = None,
+    ) -> Forecast:
+        """Checks a transfer and pays nothing. It raises what the transfer would."""
+        body = dict(network=network, token=token, to=to, amount=_amount(amount))
+        labels = dict(memo=memo, reference=reference, category=category)
+        return cast(Forecast, self._gateway.call("POST", "dry-runs", body={**body, **labels}))
+
+    def reserve(
+        self,
+        *,
+        network: str,
+        token: str,
+        to: str,
+        amount: Amount,
+        memo: str | None = None,
+        reference: str | None = None,
+        category: str | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        idempotency_key: str | None = None,
+        wait: float = 0,
+    ) -> Payment:
+        """Decides on a transfer and holds its budget for 5 minutes, for `execute` or `release`."""
+        body = dict(network=network, token=token, to=to, amount=_amount(amount))
+        labels = dict(memo=memo, reference=reference, category=category, metadata=metadata and dict(metadata))
+        return self._spend("reservations", {**body, **labels}, idempotency_key, wait)
+
+    def execute(self, payment_id: str, *, wait: float = 0) -> Payment:
+        """Pays a reservation. A repeat pays nothing more."""
+        deadline = _deadline(wait)
+        return self._follow(self._gateway.call("POST", f"{_path(payment_id)}/execute"), deadline)
+
+    def release(self, payment_id: str) -> Payment:
+        """Ends a reservation or a request, or tries to cancel a payment that is not mined."""
+        return cast(Payment, self._gateway.call("POST", f"{_path(payment_id)}/release"))
+
+    def payment(self, payment_id: str) -> Payment:
+        """The payment as it stands, also if it failed."""
+        return cast(Payment, self._gateway.call("GET", _path(payment_id)))
+
+    def wait(self, payment_id: str, *, timeout: float = 300) -> Payment:
+        """Waits for the approval and the receipt. After `timeout` it returns the payment still pending."""
+        deadline = _deadline(timeout)
+        return self._follow(self.payment(payment_id), deadline)
+
+    def fetch(
+        self,
+        url: str,
+        *,
+        max_amount: Amount | None = None,
+        method: str | None = None,
+        headers: Mapping[str, str] | None = None,
+        body: str | bytes | None = None,
+        memo: str | None = None,
+        category: str | None = None,
+        metadata: Mapping[str, Any] | None = None,
+        idempotency_key: str | None = None,
+        wait: float = 0,
+    ) -> Response:
+        """Has the daemon make an HTTP request, and pay if the answer is 402."""
+        request = {
+            "url": url,
+            "max_amount": None if max_amount is None else _amount(max_amount),
+            "method": method,
+            "headers": headers and dict(headers),
+            **(
+                {"body_base64": base64.b64encode(body).decode()}
+                if isinstance(body, bytes)
+                else {"body": body}
+            ),
+            "memo": memo,
+            "category": category,
+            "metadata": metadata and dict(metadata),
+        }
+        deadline = _deadline(wait)
+        with _keyed(idempotency_key) as key:
+            while True:
+                response = Response(self._gateway.call("POST", "fetch", body=request, key=key), key)
+                if not (response.pending and response.payment):
+                    return response
+                response.payment = self._follow(response.payment, deadline)
+                if response.payment["status"] == "pending_approval":
+                    return response
+
+    def balance(self, *, network: str | None = None, token: str | None = None) -> list[Balance]:
+        return list(self._items("balance", {"network": network, "token": token}))
+
+    def budget(self) -> list[Budget]:
+        return list(self._items("budget", {}))
+
+    def contacts(self) -> list[Contact]:
+        return list(self._items("contacts", {}))
+
+    def wallet(self) -> Wallet:
+        return cast(Wallet, self._gateway.call("GET", "wallet"))
+
+    def history(
+        self,
+        *,
+        status: Status | None = None,
+        since: str | None = None,
+        network: str | None = None,
+        token: str | None = None,
+        category: str | None = None,
+        idempotency_key: str | None = None,
+        page_size: int = 100,
+    ) -> Iterator[Payment]:
+        """Payments, newest first, read a page at a time. `since` is an RFC 3339 time."""
+        query = dict(status=status, since=since, network=network, token=token, category=category)
+        return self._items("payments", {**query, "idempotency_key": idempotency_key}, page_size)
+
+    def events(self, *, after: int | None = None, wait: float = 0) -> Events:
+        """Events past `after`, the `next` of the result before, or else from now. It waits 50 s at most."""
+        query = {"after": after, "wait_seconds": _poll_seconds(_deadline(wait))}
+        return cast(Events, self._gateway.call("GET", "events", query=query))
+
+    def _spend(self, path: str, body: Mapping[str, Any], given_key: str | None, wait: float) -> Payment:
+        deadline = _deadline(wait)
+        with _keyed(given_key) as key:
+            return self._follow(self._gateway.call("POST", path, body=body, key=key), deadline)
+
+    def _follow(self, payment: Payment, deadline: float) -> Payment:
+        path, replayed, polled_at = _path(payment["payment_id"]), payment["replayed"], -math.inf
+        try:
+            while "failure" not in payment:
+                if not _is_pending(payment) or time.monotonic() >= deadline:
+                    return payment
+                # A gateway that cuts its polls short must not be asked in a tight loop.
+                time.sleep(max(0, polled_at + 0.5 - time.monotonic()))
+                polled_at = time.monotonic()
+                payment = self._gateway.call("GET", path, query={"wait_seconds": _poll_seconds(deadline)})
+                payment["replayed"] = replayed
+            raise AgentPayError(payment["failure"])
+        except AgentPayError as error:
+            error.payment_id, error.idempotency_key = payment["payment_id"], payment.get("idempotency_key")
+            raise
+
+    def _items(self, path: str, query: Mapping[str, Any], page_size: int = 100) -> Iterator[Any]:
+        cursor = None
+        while True:
+            page = self._gateway.call("GET", path, query={**query, "limit": page_size, "cursor": cursor})
+            yield from page["items"]
+            if (cursor := page["next_cursor"]) is None:
+                return

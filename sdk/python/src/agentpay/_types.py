@@ -1,0 +1,172 @@
+"""Results, as the gateway sends them. Amounts are strings in token units."""
+
+from decimal import Decimal
+from typing import Any, Literal, TypedDict
+
+Amount = str | Decimal | int
+
+Status = Literal[
+    "denied",
+    "pending_approval",
+    "approved",
+    "rejected",
+    "expired",
+    "signed",
+    "broadcast",
+    "confirmed",
+    "reverted",
+    "cancelled",
+]
+
+
+# Python 3.10 has no NotRequired, so a type with optional keys takes two classes.
+class _Violation(TypedDict):
+    rule: str
+    kind: str
+    message: str
+
+
+class Violation(_Violation, total=False):
+    limit: str
+    used: str
+    requested: str
+    retry_at: str
+
+
+class _Failure(TypedDict):
+    code: str
+    message: str
+    retryable: bool
+
+
+class Failure(_Failure, total=False):
+    hint: str
+    violations: list[Violation]
+    payment_id: str
+    details: Any
+
+
+class Receipt(TypedDict):
+    tx_hash: str
+    block_number: int
+    success: bool
+    fee_wei: str
+
+
+class Purchase(TypedDict, total=False):
+    protocol: str
+    service: str
+    outcome: str
+    http_status: int
+
+
+class _Summary(TypedDict):
+    command: str
+    description: str
+    chain_id: int
+    network_name: str
+    asset: str
+    asset_id: str
+    decimals: int
+    amount: str
+    amount_wei: str
+    counterparty: str
+
+
+class _Payment(_Summary):
+    payment_id: str
+    status: Status
+    final: bool
+    broadcast: bool
+    holds_budget: bool
+    replayed: bool
+    created_at: str
+    updated_at: str
+
+
+class Payment(_Payment, total=False):
+    idempotency_key: str
+    reserved: bool
+    memo: str
+    category: str
+    reference: str
+    metadata: dict[str, Any]
+    tx_hash_hex: str
+    explorer_url: str | None
+    receipt: Receipt
+    purchase: Purchase
+    failure: Failure
+    warnings: list[str]
+    approval_request_id: str
+    approval_reasons: list[str]
+    approval_url: str
+    expires_at: str
+
+
+class Forecast(_Summary):
+    decision: Literal["allow", "approve"]
+    approval_reasons: list[str]
+    rules: list[str]
+    max_fee: str | None
+
+
+class _Balance(TypedDict):
+    network: str
+    chain_id: int
+    wallet: str
+    asset: str
+    asset_id: str
+    amount: str | None
+    amount_wei: str | None
+
+
+class Balance(_Balance, total=False):
+    unavailable: str
+
+
+class Budget(TypedDict):
+    rule: str
+    kind: str
+    asset: str
+    network: str | None
+    window: str
+    limit: str
+    used: str
+    held: str
+    remaining: str
+    resets_at: str | None
+    pool: str | None
+
+
+class _Contact(TypedDict):
+    name: str
+    address: str
+    trust: str
+
+
+class Contact(_Contact, total=False):
+    network: str | None
+    note: str | None
+
+
+class Wallet(TypedDict):
+    address: str
+    wallet: str | None
+    agent: str
+    agent_key_id: str
+    scopes: list[str]
+    frozen: bool
+    expires_at: str | None
+
+
+class Event(TypedDict):
+    id: str
+    seq: int
+    type: str
+    timestamp: str
+    data: dict[str, Any]
+
+
+class Events(TypedDict):
+    events: list[Event]
+    next: int

@@ -1,0 +1,211 @@
+// The calls an agent can make.
+
+import { randomUUID } from "node:crypto";
+import { setTimeout as sleep } from "node:timers/promises";
+import { AgentPayError, invalid } from "./error.js";
+import type {
+  AllowanceOptions,
+  ClientOptions,
+  DryRunOptions,
+  FetchOptions,
+  HistoryOptions,
+  TransferOptions,
+} from "./options.js";
+import { type Fetched, PaidResponse } from "./response.js";
+import type { Balance, Budget, Contact, Events, Forecast, Payment, Wallet } from "./results.js";
+import { Transport } from "./transport.js";
+
+const LONGEST_POLL = 50;
+
+const now = (): number => performance.now() / 1000;
+
+function checkAmount(amount: unknown): void {
+  if (typeof amount !== "string") throw invalid(`an amount is a string such as "2.5", not ${typeof amount}`);
+}
+
+function pathOf(paymentId: string): string {
+  if (!/^[0-9a-f-]+$/i.test(paymentId)) throw invalid("paymentId must be a UUID");
+  return `payments/${paymentId}`;
+}
+
+function deadlineIn(seconds: number): number {
+  if (typeof seconds !== "number" || !(seconds >= 0))
+    throw invalid("a time to wait must be at least 0 seconds");
+  return now() + seconds;
+}
+
+function pollSeconds(deadline: number): number {
+  return Math.ceil(Math.min(Math.max(deadline - now(), 0), LONGEST_POLL));
+}
+
+/** Whether it can go further with no word from the agent. */
+function isPending({ status, broadcast }: Payment): boolean {
+  return status === "pending_approval" || (broadcast && ["approved", "signed", "broadcast"].includes(status));
+}
+
+/** One key for the whole call, which is also put on any error. */
+async function keyed<T>(given: string | undefined, work: (key: string) => Promise<T>): Promise<T> {
+  const key = given ?? randomUUID();
+  if (typeof key !== "string" || /\p{C}/u.test(key)) {
+    throw invalid("an idempotency key is a string with no control characters");
+  }
+  try {
+    return await work(key);
+  } catch (error) {
+    if (error instanceof AgentPayError) error.idempotencyKey = key;
+    throw error;
+  }
+}
+
+async function all<T>(items: AsyncIterable<T>): Promise<T[]> {
+  const list: T[] = [];
+  for await (const item of items) list.push(item);
+  return list;
+}
+
+/** A client for one agent. All times are in seconds. */
+export class AgentPay {
+  readonly #gateway: Transport;
+
+  constructor({
+    url = process.env.AGENTPAY_URL || "http://127.0.0.1:8403",
+    token = process.env.AGENTPAY_AGENT_AUTH_TOKEN ?? "",
+    timeout = 150,
+    retries = 4,
+  }: ClientOptions = {}) {
+    this.#gateway = new Transport(url, token.trim(), timeout, retries);
+  }
+
+  /** Sends a token to an address or a contact. */
+  transfer(options: TransferOptions): Promise<Payment> {
+    return this.#spend("transfers", options);
+  }
+
+  /** Lets a spender take up to `amount`. */
+  allowance(options: AllowanceOptions): Promise<Payment> {
+    return this.#spend("allowances", options);
+  }
+
+  /** Checks a transfer and pays nothing. It throws what the transfer would. */
+  async dryRun(options: DryRunOptions): Promise<Forecast> {
+    checkAmount(options.amount);
+    return this.#gateway.call("POST", "dry-runs", { body: options });
+  }
+
+  /** Decides on a transfer and holds its budget for 5 minutes, for `execute` or `release`. */
+  reserve(options: TransferOptions): Promise<Payment> {
+    return this.#spend("reservations", options);
+  }
+
+  /** Pays a reservation. A repeat pays nothing more. */
+  async execute(paymentId: string, { wait = 0 }: { wait?: number } = {}): Promise<Payment> {
+    const deadline = deadlineIn(wait);
+    return this.#follow(await this.#gateway.call("POST", `${pathOf(paymentId)}/execute`), deadline);
+  }
+
+  /** Ends a reservation or a request, or tries to cancel a payment that is not mined. */
+  async release(paymentId: string): Promise<Payment> {
+    return this.#gateway.call("POST", `${pathOf(paymentId)}/release`);
+  }
+
+  /** The payment as it stands, also if it failed. */
+  async payment(paymentId: string): Promise<Payment> {
+    return this.#gateway.call("GET", pathOf(paymentId));
+  }
+
+  /** Waits for the approval and the receipt. After `timeout` it returns the payment still pending. */
+  async wait(paymentId: string, { timeout = 300 }: { timeout?: number } = {}): Promise<Payment> {
+    const deadline = deadlineIn(timeout);
+    return this.#follow(await this.payment(paymentId), deadline);
+  }
+
+  /** Has the daemon make an HTTP request, and pay if the answer is 402. */
+  async fetch(url: string | URL, options: FetchOptions = {}): Promise<PaidResponse> {
+    const { idempotencyKey, wait = 0, body: content, ...rest } = options;
+    if (rest.maxAmount !== undefined) checkAmount(rest.maxAmount);
+    const sent =
+      content instanceof Uint8Array
+        ? { bodyBase64: Buffer.from(content).toString("base64") }
+        : { body: content };
+    const body = { ...rest, ...sent, url: String(url) };
+    const deadline = deadlineIn(wait);
+    return keyed(idempotencyKey, async (key) => {
+      for (;;) {
+        const fetched = await this.#gateway.call<Fetched>("POST", "fetch", { body, key });
+        if (fetched.status !== "pending_approval" || !fetched.payment) return new PaidResponse(fetched, key);
+        const payment = await this.#follow(fetched.payment, deadline);
+        if (payment.status === "pending_approval") return new PaidResponse({ ...fetched, payment }, key);
+      }
+    });
+  }
+
+  balance(filter: { network?: string; token?: string } = {}): Promise<Balance[]> {
+    return all(this.#items("balance", filter));
+  }
+
+  budget(): Promise<Budget[]> {
+    return all(this.#items("budget"));
+  }
+
+  contacts(): Promise<Contact[]> {
+    return all(this.#items("contacts"));
+  }
+
+  wallet(): Promise<Wallet> {
+    return this.#gateway.call("GET", "wallet");
+  }
+
+  /** Payments, newest first, read a page at a time. */
+  history({ pageSize, ...filter }: HistoryOptions = {}): AsyncGenerator<Payment> {
+    return this.#items("payments", filter, pageSize);
+  }
+
+  /** Events past `after`, the `next` of the result before, or else from now. It waits 50 s at most. */
+  async events({ after, wait = 0 }: { after?: number; wait?: number } = {}): Promise<Events> {
+    const query = { after, waitSeconds: pollSeconds(deadlineIn(wait)) };
+    return this.#gateway.call("GET", "events", { query });
+  }
+
+  async #spend(path: string, options: TransferOptions | AllowanceOptions): Promise<Payment> {
+    const { idempotencyKey, wait = 0, ...body } = options;
+    checkAmount(body.amount);
+    const deadline = deadlineIn(wait);
+    return keyed(idempotencyKey, async (key) =>
+      this.#follow(await this.#gateway.call("POST", path, { body, key }), deadline),
+    );
+  }
+
+  async #follow(first: Payment, deadline: number): Promise<Payment> {
+    let payment = first;
+    let polledAt = -Infinity;
+    try {
+      while (!payment.failure) {
+        if (!isPending(payment) || now() >= deadline) return { ...payment, replayed: first.replayed };
+        // A gateway that cuts its polls short must not be asked in a tight loop.
+        await sleep(1000 * Math.max(0, polledAt + 0.5 - now()));
+        polledAt = now();
+        const query = { waitSeconds: pollSeconds(deadline) };
+        payment = await this.#gateway.call("GET", pathOf(first.payment_id), { query });
+      }
+      throw new AgentPayError(payment.failure);
+    } catch (error) {
+      if (error instanceof AgentPayError) {
+        error.paymentId = first.payment_id;
+        error.idempotencyKey = first.idempotency_key;
+      }
+      throw error;
+    }
+  }
+
+  async *#items<T>(path: string, filter: object = {}, limit = 100): AsyncGenerator<T> {
+    let cursor: string | undefined;
+    do {
+      const query = { ...filter, limit, cursor };
+      const page = await this.#gateway.call<{ items: T[]; next_cursor: string | null }>("GET", path, {
+        query,
+      });
+      yield* page.items;
+      cursor = page.next_cursor ?? undefined;
+    } while (cursor !== undefined);
+  }
+}

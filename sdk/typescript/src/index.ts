@@ -1,0 +1,6 @@
+export { AgentPay } from "./client.js";
+export { AgentPayError } from "./error.js";
+export type * from "./options.js";
+export { PaidResponse } from "./response.js";
+export type * from "./results.js";
+export { verifyWebhook, type WebhookHeaders } from "./webhook.js";

@@ -1,0 +1,63 @@
+// Arguments. Amounts are strings in token units, such as "2.5", and times are in seconds.
+
+import type { Status } from "./results.js";
+
+export interface ClientOptions {
+  /** By default AGENTPAY_URL, or else http://127.0.0.1:8403. */
+  url?: string;
+  /** By default AGENTPAY_AGENT_AUTH_TOKEN. */
+  token?: string;
+  /** How long the gateway may stay silent in one attempt; 150 by default. */
+  timeout?: number;
+  /** Attempts after the first; 4 by default. */
+  retries?: number;
+}
+
+export interface SpendOptions {
+  memo?: string;
+  category?: string;
+  metadata?: Record<string, unknown>;
+  /** By default a new one for each call. */
+  idempotencyKey?: string;
+  /** How long a person has to approve. By default the call returns at once, pending. */
+  wait?: number;
+}
+
+export interface DryRunOptions {
+  network: string;
+  token: string;
+  /** An address or a contact. */
+  to: string;
+  amount: string;
+  memo?: string;
+  category?: string;
+  /** The payee's invoice number. Paying it again needs approval. */
+  reference?: string;
+}
+
+export interface TransferOptions extends DryRunOptions, SpendOptions {}
+
+export interface AllowanceOptions extends SpendOptions {
+  network: string;
+  token: string;
+  spender: string;
+  amount: string;
+}
+
+export interface FetchOptions extends SpendOptions {
+  maxAmount?: string;
+  method?: string;
+  headers?: Record<string, string>;
+  body?: string | Uint8Array;
+}
+
+export interface HistoryOptions {
+  status?: Status;
+  /** An RFC 3339 time. */
+  since?: string;
+  network?: string;
+  token?: string;
+  category?: string;
+  idempotencyKey?: string;
+  pageSize?: number;
+}

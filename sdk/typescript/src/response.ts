@@ -1,0 +1,50 @@
+import type { Payment } from "./results.js";
+
+export interface Fetched {
+  status: number | "pending_approval";
+  ok: boolean;
+  payment: Payment | null;
+  headers?: Record<string, string>;
+  body?: unknown;
+  body_base64?: string;
+}
+
+/** What a seller answered. While the price waits for a person, `status` is 402 and the body is empty. */
+export class PaidResponse {
+  readonly pending: boolean;
+  readonly status: number;
+  readonly ok: boolean;
+  readonly headers: Record<string, string>;
+  /** Null if the answer was free. */
+  readonly payment: Payment | null;
+  readonly idempotencyKey: string;
+  readonly #fetched: Fetched;
+
+  constructor(fetched: Fetched, idempotencyKey: string) {
+    this.pending = fetched.status === "pending_approval";
+    this.status = fetched.status === "pending_approval" ? 402 : fetched.status;
+    this.ok = fetched.ok;
+    this.headers = fetched.headers ?? {};
+    this.payment = fetched.payment;
+    this.idempotencyKey = idempotencyKey;
+    this.#fetched = fetched;
+  }
+
+  bytes(): Uint8Array {
+    const encoded = this.#fetched.body_base64;
+    return new Uint8Array(encoded ? Buffer.from(encoded, "base64") : Buffer.from(this.text()));
+  }
+
+  text(): string {
+    const { body, body_base64: encoded } = this.#fetched;
+    if (encoded) return Buffer.from(encoded, "base64").toString();
+    if (body == null) return "";
+    // The gateway sends a JSON body parsed, so its spacing is lost.
+    return typeof body === "string" ? body : JSON.stringify(body);
+  }
+
+  json(): unknown {
+    const isJson = /[/+]json\s*(;|$)/i.test(this.headers["content-type"] ?? "");
+    return isJson && this.#fetched.body != null ? this.#fetched.body : JSON.parse(this.text());
+  }
+}

@@ -1,0 +1,297 @@
+// Run by scripts/test-sdks, against the installed tarball. A person must approve amounts from 50 to 100.
+
+import assert from "node:assert/strict";
+import http from "node:http";
+import { test as untimed } from "node:test";
+import { inspect } from "node:util";
+import { AgentPay, AgentPayError, verifyWebhook } from "agentpay";
+import { admin, cutShort, forward, hangUp, refusal, relay, server, signal } from "./support.js";
+
+const PAYEE = { network: "sandbox", token: "usd", to: `0x${"22".repeat(20)}` };
+const WEATHER = "https://sandbox.invalid/weather";
+const SELLER = "0x5e11000000000000000000000000000000005e11";
+const TOKEN = process.env.AGENTPAY_AGENT_AUTH_TOKEN;
+
+const client = new AgentPay();
+const same = assert.deepEqual;
+const test = (name, body) => untimed(name, { timeout: 90_000 }, body);
+const shown = (value) => inspect(value, { depth: null, showHidden: true }) + JSON.stringify(value);
+
+async function pays(dollars, work) {
+  const held = async () => Number((await client.balance({ network: "sandbox", token: "usd" }))[0].amount_wei);
+  const before = await held();
+  const result = await work();
+  same((before - (await held())) / 1e6, dollars);
+  return result;
+}
+
+async function fails(code, work) {
+  let caught;
+  await assert.rejects(
+    async () => work(),
+    (error) => {
+      caught = error;
+      return error instanceof AgentPayError;
+    },
+  );
+  same(caught.code, code, caught.message);
+  assert(!shown(caught).includes(TOKEN));
+  return caught;
+}
+
+/** Has the owner decide once the call has begun to long-poll. */
+async function decidedMeanwhile(t, decision, call) {
+  const [polled, poll] = signal();
+  const { url } = await server(t, (request) => {
+    if (request.url.includes("wait_seconds")) poll(request.url.split("?")[0].split("/").at(-1));
+    return forward(request);
+  });
+  const decided = polled.then((id) => admin(decision, id));
+  return (await Promise.all([call(new AgentPay({ url })), decided]))[0];
+}
+
+test("each call pays and keeps its labels", async () => {
+  const labels = { memo: "tea", metadata: { orderId: 7 } };
+  const first = await pays(1.25, () => client.transfer({ ...PAYEE, amount: "1.25", ...labels }));
+  await pays(1.25, () => client.transfer({ ...PAYEE, amount: "1.25", ...labels }));
+  same([first.status, first.receipt.success], ["confirmed", true]);
+  const { memo, metadata } = await client.payment(first.payment_id);
+  same({ memo, metadata }, labels);
+});
+
+test("a given key pays once", async () => {
+  const order = { ...PAYEE, amount: "1", idempotencyKey: '"fäktura 請求 1"' };
+  const first = await pays(1, () => client.transfer(order));
+  const second = await pays(0, () => client.transfer(order));
+  same([first.idempotency_key, first.replayed, second.replayed], [order.idempotencyKey, false, true]);
+  await fails("IdempotencyConflict", () => client.transfer({ ...order, amount: "2" }));
+});
+
+test("bad input pays nothing", () =>
+  pays(0, async () => {
+    const amounts = [1, 1n, undefined, "-1"].map((amount) => ({ amount }));
+    const keys = ["", "a\r\nb", 7].map((idempotencyKey) => ({ idempotencyKey }));
+    for (const bad of [...amounts, ...keys, { wait: Number.NaN }, { idempotency_key: "k" }]) {
+      await fails("InvalidInput", () => client.transfer({ ...PAYEE, amount: "1", ...bad }));
+    }
+    await fails("InvalidInput", () => client.fetch(WEATHER, { maxAmount: 0.05 }));
+    await fails("InvalidInput", () => client.fetch(WEATHER, { maxAmout: "0.001" }));
+    await fails("InvalidInput", () => client.payment("../wallet"));
+  }));
+
+test("a denial says why and is not retried", async (t) => {
+  const { url, seen } = await relay(t);
+  const denied = () => new AgentPay({ url }).transfer({ ...PAYEE, amount: "101" });
+  const error = await pays(0, () => fails("PolicyDenied", denied));
+  same([seen.length, error.status, error.retryable], [1, 403, false]);
+  same(error.violations.find(({ kind }) => kind === "per_tx").limit, "100");
+  assert(error.hint && error.idempotencyKey);
+  same((await client.payment(error.paymentId)).status, "denied");
+});
+
+test("a dry run and an allowance move nothing", () =>
+  pays(0, async () => {
+    same((await client.dryRun({ ...PAYEE, amount: "1" })).decision, "allow");
+    same((await client.dryRun({ ...PAYEE, amount: "60" })).decision, "approve");
+    const { to: spender, ...asset } = PAYEE;
+    const allowed = await client.allowance({ ...asset, spender, amount: "3" });
+    same([allowed.command, allowed.status, allowed.amount], ["approve", "confirmed", "3"]);
+  }));
+
+test("a reservation is executed once", async () => {
+  const { payment_id: held } = await pays(0, () => client.reserve({ ...PAYEE, amount: "4" }));
+  same((await client.wait(held)).status, "approved");
+  same((await pays(4, () => client.execute(held))).status, "confirmed");
+  same((await pays(0, () => client.execute(held))).status, "confirmed");
+  await fails("AlreadyPaid", () => client.release(held));
+});
+
+test("a release frees the budget", async () => {
+  const left = async () =>
+    Math.round(1e6 * (await client.budget()).find((it) => it.asset === "USD").remaining);
+  const before = await left();
+  const { payment_id: held } = await client.reserve({ ...PAYEE, amount: "4" });
+  same(await left(), before - 4e6);
+  same((await client.release(held)).status, "cancelled");
+  same(await left(), before);
+  await fails("Cancelled", () => client.execute(held));
+});
+
+test("wait times out, and then sees the approval", async (t) => {
+  const { payment_id: asked } = await pays(0, () => client.transfer({ ...PAYEE, amount: "50" }));
+  const started = performance.now();
+  same((await client.wait(asked, { timeout: 1 })).status, "pending_approval");
+  assert(performance.now() - started >= 1000);
+  const paid = await pays(50, () => decidedMeanwhile(t, "approve", (it) => it.wait(asked, { timeout: 60 })));
+  same(paid.status, "confirmed");
+});
+
+test("a rejection throws", async (t) => {
+  const ask = (it) => it.transfer({ ...PAYEE, amount: "51", wait: 60 });
+  const error = await pays(0, () => fails("ApprovalRejected", () => decidedMeanwhile(t, "reject", ask)));
+  const stored = await client.payment(error.paymentId);
+  same([stored.status, stored.idempotency_key], ["rejected", error.idempotencyKey]);
+});
+
+test("fetch waits for a person", async (t) => {
+  const limits = ["--min-amount-wei", "1", "--max-amount-wei", "10000"];
+  const rule = await admin("add-manual-approval-policy", "--recipient", SELLER, ...limits);
+  t.after(() => admin("policy", "remove", rule.policy_id));
+  const asked = await pays(0, () => client.fetch(WEATHER));
+  same([asked.pending, asked.ok, asked.status, asked.text()], [true, false, 402, ""]);
+  const again = (it) => it.fetch(WEATHER, { idempotencyKey: asked.idempotencyKey, wait: 60 });
+  const paid = await pays(0.01, () => decidedMeanwhile(t, "approve", again));
+  same([paid.json().forecast, paid.payment.payment_id], ["sunny", asked.payment.payment_id]);
+});
+
+test("lost answers pay once", async (t) => {
+  const { url, seen } = await relay(t, hangUp, cutShort);
+  const paid = await pays(3, () => new AgentPay({ url }).transfer({ ...PAYEE, amount: "3" }));
+  same([paid.status, paid.replayed], ["confirmed", true]);
+  const keys = seen.map(({ headers }) => headers["idempotency-key"]);
+  same(keys, Array(3).fill(`"${paid.idempotency_key}"`));
+});
+
+test("a lost fetch pays once", async (t) => {
+  const { url } = await relay(t, hangUp);
+  const response = await pays(0.01, () => new AgentPay({ url }).fetch(WEATHER));
+  same([response.json().forecast, response.payment.replayed], ["sunny", true]);
+});
+
+test("retries end, and the error has the key", async (t) => {
+  const { url, seen } = await server(t, hangUp);
+  const order = { ...PAYEE, amount: "3" };
+  const lost = () => new AgentPay({ url, retries: 1 }).transfer(order);
+  const { idempotencyKey, retryable } = await pays(3, () => fails("ConnectionFailed", lost));
+  const paid = await pays(0, () => client.transfer({ ...order, idempotencyKey }));
+  same([seen.length, retryable, paid.replayed], [2, true, true]);
+});
+
+test("silence times out", async (t) => {
+  const { url } = await server(t, () => new Promise(() => {}));
+  const error = await fails("ConnectionFailed", () =>
+    new AgentPay({ url, timeout: 0.1, retries: 0 }).wallet(),
+  );
+  assert.match(error.message, /timed out/);
+});
+
+test("passing refusals are retried, no sooner than asked", async (t) => {
+  const busy = refusal(429, "RateLimited", { headers: { "retry-after": "3" } });
+  const faults = [() => [503, {}, "down"], refusal(424, "RpcUnavailable", { retryable: true }), busy];
+  const { url, seen } = await relay(t, ...faults);
+  const started = performance.now();
+  await pays(1, () => new AgentPay({ url }).transfer({ ...PAYEE, amount: "1" }));
+  same(seen.length, 4);
+  assert(performance.now() - started >= 3000);
+});
+
+test("other refusals are not", async (t) => {
+  const later = refusal(429, "RateLimited", { headers: { "retry-after": "3600" } });
+  const { url, seen } = await relay(t, refusal(500, "Internal"), later);
+  for (const code of ["Internal", "RateLimited"]) {
+    await fails(code, () => new AgentPay({ url }).transfer({ ...PAYEE, amount: "1" }));
+  }
+  same(seen.length, 2);
+});
+
+test("fetch pays a 402", async () => {
+  const response = await pays(0.01, () => client.fetch(WEATHER, { maxAmount: "0.01" }));
+  await pays(0, () => fails("PolicyDenied", () => client.fetch(WEATHER, { maxAmount: "0.009" })));
+  same([response.status, response.ok, response.payment.amount], [200, true, "0.01"]);
+  same(response.headers["content-type"], "application/json");
+  same(response.json(), { place: "Sandbox", forecast: "sunny", celsius: 21 });
+  assert.match(response.text(), /"forecast":"sunny"/);
+});
+
+test("free bodies go both ways", async (t) => {
+  const { url, seen } = await server(t, (it) => [200, { "content-type": it.headers.accept }, it.body]);
+  const echo = (body, accept) => client.fetch(url, { body, headers: { Accept: accept } });
+  const binary = await echo(Uint8Array.of(255, 0, 254), "image/png");
+  same([binary.bytes(), binary.payment], [Uint8Array.of(255, 0, 254), null]);
+  same((await echo("grüß", "text/plain")).text(), "grüß");
+  same((await echo('"hi"', "application/json")).json(), "hi");
+  assert(!shown(seen[0].headers).includes(TOKEN));
+});
+
+test("a seller's refusal is on the error", async (t) => {
+  const { url } = await server(t, () => [404, {}, "no such city"]);
+  const { response } = await fails("HttpFailed", () => client.fetch(url));
+  same([response.status, response.ok, response.text()], [404, false, "no such city"]);
+});
+
+test("history follows cursors", async (t) => {
+  const [made, listed] = [[], []];
+  while (made.length < 5) {
+    made.unshift((await client.transfer({ ...PAYEE, amount: "0.1", category: "paged" })).payment_id);
+  }
+  const { url, seen } = await relay(t);
+  for await (const payment of new AgentPay({ url }).history({ category: "paged", pageSize: 2 })) {
+    listed.push(payment.payment_id);
+  }
+  same([listed, seen.length], [made, 3]);
+});
+
+test("wallet, contacts and events", async () => {
+  const address = `0x${"33".repeat(20)}`;
+  await admin("contact", "add", "alice", address);
+  same((await client.contacts())[0].name, "alice");
+  let page = await client.events();
+  const paid = await client.transfer({ ...PAYEE, to: "alice", amount: "1" });
+  same([paid.from, paid.counterparty], [(await client.wallet()).address, address]);
+  while (!page.events.some(({ data }) => data.payment_id === paid.payment_id)) {
+    page = await client.events({ after: page.next, wait: 30 });
+    assert(page.events.length > 0);
+  }
+});
+
+test("the token is not shown", async (t) => {
+  assert(!shown(client).includes(TOKEN));
+  await fails("InvalidInput", () => new AgentPay({ token: `${TOKEN}\nx` }));
+  await fails("InvalidInput", () => new AgentPay({ token: "" }));
+  await fails("Unauthorized", () => new AgentPay({ token: `${TOKEN}0` }).wallet());
+  const { url } = await server(t, ({ socket }) => new Promise((done) => socket.end(TOKEN, done)));
+  await fails("ConnectionFailed", () => new AgentPay({ url, retries: 0 }).wallet());
+});
+
+test("the token follows no redirect and takes no proxy", async (t) => {
+  const elsewhere = await server(t, () => [200, {}, "{}"]);
+  const { url } = await server(t, () => [307, { location: elsewhere.url }, ""]);
+  await fails("BadResponse", () => new AgentPay({ url }).wallet());
+  same(elsewhere.seen, []);
+  // The environment's proxy acts through the global agent, in newer Nodes and in libraries alike.
+  t.mock.method(http.globalAgent, "addRequest", () => assert.fail("the global agent was used"));
+  same((await new AgentPay().wallet()).agent, "main");
+});
+
+test("a real webhook passes, and no altered one", async (t) => {
+  const [delivered, deliver] = signal();
+  const { url } = await server(t, (request) => {
+    if (request.body.includes('"amount":"1.75"')) deliver(request);
+    return [204, {}, ""];
+  });
+  const { id, secret } = await admin("webhook", "add", url, "--event", "transaction.completed");
+  const paid = await client.transfer({ ...PAYEE, amount: "1.75" });
+  const { body, headers } = await delivered;
+  await admin("webhook", "remove", id);
+  const event = verifyWebhook(body, headers, secret);
+  same([event.type, event.data.payment_id], ["transaction.completed", paid.payment_id]);
+  const several = { ...headers, "webhook-signature": `v1,AAAA ${headers["webhook-signature"]}` };
+  same(verifyWebhook(String(body), new Headers(several), secret), event);
+
+  const refused = (...given) => fails("InvalidWebhook", () => verifyWebhook(...given));
+  await refused(String(body).replace("1.75", "9.75"), headers, secret);
+  await refused(body, headers, `whsec_${Buffer.alloc(32).toString("base64")}`);
+  await fails("InvalidInput", () => verifyWebhook(body, headers, "whsec_"));
+  await fails("InvalidInput", () => verifyWebhook(event, headers, secret));
+  for (const name of ["webhook-id", "webhook-timestamp", "webhook-signature"]) {
+    for (const value of [undefined, "é", `${headers[name]}0`]) {
+      await refused(body, { ...headers, [name]: value }, secret);
+    }
+  }
+  const clock = t.mock.method(Date, "now");
+  for (const shift of [-301, 301]) {
+    clock.mock.mockImplementation(() => 1000 * (Number(headers["webhook-timestamp"]) + shift));
+    await refused(body, headers, secret);
+    same(verifyWebhook(body, headers, secret, { tolerance: 400 }), event);
+  }
+});
