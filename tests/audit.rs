@@ -15,15 +15,7 @@ fn every_decision_and_change_is_in_a_trail_that_shows_tampering() {
         rows(&world.admin("audit --limit 7").ok()).iter().map(|entry| text(&entry["event"])).collect();
     assert_eq!(
         events,
-        [
-            "changed_settings",
-            "allowed",
-            "settled",
-            "refused",
-            "asked_approval",
-            "decided",
-            "changed_settings"
-        ]
+        ["alert", "allowed", "settled", "refused", "asked_approval", "decided", "changed_settings"]
     );
 
     let file = world.path("trail.jsonl");

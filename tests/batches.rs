@@ -93,11 +93,24 @@ fn every_bad_line_is_named_and_no_row_is_paid() {
     assert_eq!(bad(format!("0x123,5\n{BOB},1"), "InvalidInput"), json!([1]));
     assert_eq!(bad(format!("to;amount\n{ALICE};1.500\n{BOB};2,5"), "InvalidInput"), json!([2]));
     assert_eq!(bad(format!("to,amount,memo\n{ALICE},1,\"open\n{BOB},2,x\n"), "InvalidInput"), json!([2]));
+    let doubtful = [
+        "to,amount,memo\nA,12,50",
+        "to,amount,id\nA,1,500",
+        "to\tamount\nA\t1.500",
+        "to,amount\n#N/A,5",
+        "to,amount,network\nA,1,base",
+    ];
+    doubtful.into_iter().for_each(|file| {
+        assert_eq!(bad(file.replace("\nA", &format!("\n{ALICE}")), "InvalidInput"), json!([2]), "{file}")
+    });
+    assert_eq!(bad(format!("{ALICE},x\n{BOB},51"), "InvalidInput"), json!([1, 2]));
     assert_eq!(bad(format!("{ALICE},40\n{BOB},51\n{BOB},40"), "PolicyDenied"), json!([2, 3]));
     for (file, cause) in [
         (format!("{ALICE},1\nto,amount\n{BOB},1"), "above the header"),
         (format!("to,amount,tokn\n{BOB},1,x"), "tokn"),
         ("to,amount,value".into(), "mean the same"),
+        ("token_type,receiver,amount".into(), "token_type"),
+        (format!("who,amount\n{BOB},1"), "no column called to"),
     ] {
         mentions(&batch(&world, file, "--broadcast").expect_error("InvalidInput"), cause);
     }
@@ -150,4 +163,68 @@ fn one_approval_covers_the_rows_that_it_showed() {
     assert_eq!(listed(&batch(&world, &file, "--broadcast --run-id a").ok(), &["status"]), ["confirmed"; 3]);
     assert_ne!(ask(&format!("{file}{BOB},50\n"), "--resume a"), id);
     assert_eq!(world.chain.balance(BOB), "40");
+}
+
+#[test]
+fn a_row_that_may_be_one_that_was_paid_is_never_guessed_at() {
+    let world = World::with_limit("--daily 500");
+    let (pay, refuses) = (
+        |file: &str, flags: &str| batch(&world, file, &format!("--broadcast {flags}")).ok(),
+        |file: &str, flags: &str, cause: &str| {
+            mentions(
+                &batch(&world, file, &format!("--broadcast {flags}")).expect_error("IdempotencyConflict"),
+                cause,
+            )
+        },
+    );
+    pay(&format!("{ALICE},11"), "--run-id one");
+    pay(&format!("{BOB},22"), "--run-id two");
+    refuses(&format!("{ALICE},11\n{BOB},22"), "--resume one", "another run has paid");
+    refuses(&format!("{BOB},22.5"), "--resume two", "looks like a change");
+    mentions(
+        &world
+            .add_agent("other")
+            .run("batch pay.csv --network local --token usd --resume two")
+            .expect_error("NotFound"),
+        "two",
+    );
+    world.write("one.csv", format!("{ALICE},11"));
+    mentions(
+        &world
+            .add_agent("third")
+            .run("batch one.csv --network local --token usd")
+            .expect_error("IdempotencyConflict"),
+        "another agent",
+    );
+
+    world.admin(&format!("contact add carl {ALICE}")).ok();
+    pay("carl,13", "--run-id three");
+    world.admin(&format!("contact add carl {BOB}")).ok();
+    refuses("carl,13", "", "three");
+    refuses("carl,13", "--resume three", "looks like a change");
+
+    pay(&format!("to,amount,id\n{ALICE},40,INV-7"), "");
+    refuses(&format!("to,amount,id\n{ALICE},40.5,INV-7"), "", "earlier run");
+    refuses(&format!("to,amount,id\n{ALICE},40,INV-8"), "", "under the id");
+    assert_eq!([ALICE, BOB].map(|payee| world.chain.balance(payee)), ["64", "22"]);
+}
+
+#[test]
+fn an_approval_does_not_outlive_a_change_of_the_file_or_a_cancellation() {
+    let world = World::with_limit("--daily 500");
+    world.ask_above("20", "100");
+    let file = format!("to,amount,memo\n{BOB},30,rent\n");
+    let approve = |file: &str, flags: &str| {
+        world
+            .admin(&format!("approve {}", text(&batch(&world, file, flags).exits(2)["approval_request_id"])))
+            .ok()
+    };
+    mentions(&approve(&file, "--run-id a"), "rent");
+    approve(&format!("{file}{ALICE},1,\n"), "--resume a");
+    approve(&file, "--resume a");
+    approve(&file.replace("rent", "gift"), "--resume a");
+    let signed = batch(&world, file.replace("rent", "gift"), "").ok();
+    world.admin(&format!("payment cancel {}", text(&signed["rows"][0]["payment_id"]))).ok();
+    world.settles_as(&signed["rows"][0], "cancelled");
+    batch(&world, file.replace("rent", "gift"), "").exits(2);
 }

@@ -75,7 +75,10 @@ fn a_reservation_holds_budget_until_it_is_executed_or_released() {
     );
     gateway.ask(&format!("POST /v1/payments/{}/execute", text(&first["payment_id"]))).is(409);
 
-    let second = text(&world.sign("100", ALICE, "--reserve").expect_status("approved")["payment_id"]);
+    world.ask_above("70", "100");
+    let second = text(&world.sign("100", ALICE, "--reserve").exits(2)["payment_id"]);
+    assert_eq!(world.admin(&format!("approve {second}")).ok()["recipient_is"], "new");
+    until("the approved reservation holds budget", || world.used() == "100");
     world.run(&format!("payment execute {second}")).expect_status("confirmed");
     assert_eq!(gateway.ask(&format!("POST /v1/payments/{second}/execute")).is(200)["status"], "confirmed");
     assert_eq!((world.chain.balance(ALICE).as_str(), world.used().as_str()), ("100", "100"));
@@ -132,13 +135,20 @@ fn strangers_other_sites_and_private_addresses_are_refused() {
     reader.post("/v1/transfers", "a", &Gateway::order("1", ALICE)).is(403);
     mentions(&world.run("serve --listen 0.0.0.0:0").expect_error("InvalidInput"), "--allow-plain-http");
 
-    let site = Site::selling("1", |_| Page::text(200, "goods"));
+    let site = Site::selling("1", |_| {
+        Page::Whole(200, "content-type: application/json\r\n".into(), b"[1.10]".into())
+    });
     gateway.post("/v1/fetch", "b", &json!({ "url": site.url })).is(403);
     assert!(site.visits().is_empty());
     world.apply("[[rule]]\nallow_services = '127.0.0.1'").ok();
     assert_eq!(
-        gateway.post("/v1/fetch", "b", &json!({ "url": site.url, "max_amount": "1" })).is(200)["body"],
-        "goods"
+        gateway.post("/v1/fetch", "b", &json!({ "url": site.url, "max_amount": "1" })).is(200)["body_base64"],
+        "WzEuMTBd"
+    );
+    let missing = Site::new(|_| Page::text(404, ""));
+    assert_eq!(
+        gateway.post("/v1/fetch", "c", &json!({ "url": missing.url })).is(424)["error"]["retryable"],
+        false
     );
 }
 
@@ -196,7 +206,7 @@ fn schemathesis_finds_no_server_error_and_no_mismatch() {
     let gateway = agent.serve(&[]);
     // Whether a name or a key means anything is the daemon's to say, so a request that fits the schema may get 400.
     let settings = format!(
-        "seed = 7\nheaders = {{ X-API-Key = '{}' }}\n[checks]\npositive_data_acceptance.enabled = false\n[parameters]\n'query.wait_seconds' = 0",
+        "seed = 7\n[auth.openapi.bearer]\nbearer = '{}'\n[checks]\npositive_data_acceptance.enabled = false\n[parameters]\n'query.wait_seconds' = 0",
         gateway.token
     );
     let (settings, document) =

@@ -164,6 +164,11 @@ fn the_skill_keeps_what_the_hosts_files_say_and_each_command_in_it_works() {
         "1000",
     );
 
+    cli.add_agent("reader --scope read").run("skill install --dir user/reader").ok();
+    let entry =
+        serde_json::from_str::<Value>(&read("reader/.mcp.json")).unwrap()["mcpServers"]["agentpay"].take();
+    assert!(!tool_names(&Dialogue::with(&cli, "mcp.js", entry).ask(json!({}))).contains(&"transfer".into()));
+
     let (skill, mut payment) = (read("any/SKILL.md"), String::new());
     for line in skill.lines().filter_map(|line| line.strip_prefix("agentpay ")) {
         let values = [

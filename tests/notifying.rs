@@ -133,6 +133,13 @@ fn the_paired_user_alone_approves_in_telegram_once_and_within_the_cap() {
     const OWNER: u64 = 7;
     let (world, bot) = (World::with_limit("--daily 500"), Telegram::start());
     world.ask_above("20", "100");
+    world.write("token", "12:WRONG");
+    mentions(
+        &world
+            .admin(&format!("telegram pair --token-file token --api-url {}", bot.site.url))
+            .expect_error("HttpFailed"),
+        "Unauthorized",
+    );
     world.write("token", "12:SECRET\r\n");
     let code = text(
         &world

@@ -17,7 +17,7 @@ fn a_schedule_runs_once_a_person_has_approved_it_and_within_the_limits() {
     };
     let request = world.run(&terms("rent", "60")).exits(2);
     assert!(
-        world.plain("admin approvals").contains("at most 3 times")
+        world.plain("admin approvals").contains("at most 3 time(s)")
             && rows(&world.run("schedule list").ok()).is_empty()
     );
     approve(&world, &request);
@@ -39,6 +39,7 @@ fn a_schedule_runs_once_a_person_has_approved_it_and_within_the_limits() {
     for when in [
         "--cron '61 * * * *'",
         "--at 2020-01-01T09:00",
+        "--at 2040-01-01T09:00[Europe/Berlin]",
         "--every day --timezone Mars/Base",
         "--every day --total 0.5",
     ] {

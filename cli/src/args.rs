@@ -75,57 +75,29 @@ impl Global {
 #[derive(Subcommand)]
 pub enum Command {
     /// Send a token
-    #[command(
-        after_help = "Example:\n  agentpay transfer --network base --token usdc --to 0x… --amount 5 --broadcast --idempotency-key order-17"
-    )]
     Transfer(pay::Transfer),
     /// Send a network's own coin
-    #[command(
-        after_help = "Example:\n  agentpay transfer-native --network base --to 0x… --amount 0.01 --broadcast"
-    )]
     TransferNative(pay::TransferNative),
     /// Let a spender take tokens. It counts as spending until it is used or set to 0
-    #[command(
-        after_help = "Example:\n  agentpay approve --network base --token usdc --spender 0x… --amount 20 --broadcast"
-    )]
     Approve(pay::Approve),
     /// Send any transaction. Limits apply to what its calldata really does
-    #[command(
-        after_help = "Example:\n  agentpay broadcast --network base --to 0x… --data-hex 0x… --gas-limit 90000 --max-fee-per-gas-wei 100000000"
-    )]
     Broadcast(pay::Broadcast),
     /// Raw transactions
     #[command(subcommand)]
     Tx(Tx),
     /// Sign a permit, an authorization, a message or typed data
-    #[command(
-        subcommand,
-        after_help = "Example:\n  agentpay sign permit --network base --token usdc --spender 0x… --amount 5 --valid-for 10m"
-    )]
+    #[command(subcommand)]
     Sign(pay::Sign),
     /// Make an HTTP request, and pay its 402 in x402 or MPP if the policy allows
-    #[command(
-        after_help = "Example:\n  agentpay fetch https://api.example.com/report --max-amount 0.05 --idempotency-key report-17"
-    )]
     Fetch(crate::fetch::Buy),
     /// As fetch, and pay in x402 only
-    #[command(
-        after_help = "Example:\n  agentpay x402 https://api.example.com/search --json-body '{\"q\": \"rust\"}' --json"
-    )]
     X402(crate::fetch::Buy),
     /// As fetch, and pay in MPP only
-    #[command(after_help = "Example:\n  agentpay mpp https://api.example.com/image --output image.png")]
     Mpp(crate::fetch::Buy),
     /// Make a token that can pay some services up to a budget, and nothing else
-    #[command(
-        subcommand,
-        after_help = "Example:\n  agentpay session open --budget 5 --expires 1h --service api.example.com"
-    )]
+    #[command(subcommand)]
     Session(crate::delegate::Session),
     /// Pay 402s for any HTTP client that has an agent's token
-    #[command(
-        after_help = "Example:\n  curl -H @token-header.txt http://127.0.0.1:8402/https://api.example.com/report"
-    )]
     Proxy {
         #[arg(long, default_value = "127.0.0.1:8402", value_name = "ADDRESS")]
         listen: std::net::SocketAddr,
@@ -158,16 +130,12 @@ pub enum Command {
     #[command(flatten)]
     Look(read::Look),
     /// Keep a nonce for two minutes
-    #[command(subcommand, after_help = "Example:\n  agentpay nonce reserve --network base")]
+    #[command(subcommand)]
     Nonce(read::Nonce),
     /// Hand part of this agent's powers to another
-    #[command(
-        subcommand,
-        after_help = "Example:\n  agentpay subagent add helper --token usdc --daily 5 --expires 2h"
-    )]
+    #[command(subcommand)]
     Subagent(crate::delegate::Subagent),
     /// Ask a node
-    #[command(after_help = "Example:\n  agentpay rpc receipt --network base --hash 0x…")]
     Rpc(rpc::Rpc),
     /// Show the wallet's address
     Wallet,
@@ -179,19 +147,17 @@ pub enum Command {
     #[command(subcommand)]
     Admin(admin::Admin),
     /// Decide on requests with a personal key
-    #[command(subcommand, after_help = "Example:\n  agentpay approver approve ID --key me.pem")]
+    #[command(subcommand)]
     Approver(approver::Approver),
     /// Start and stop the daemon
-    #[command(subcommand, after_help = "Example:\n  agentpay daemon start")]
+    #[command(subcommand)]
     Daemon(daemon::Daemon),
     /// The settings, in the words of AgentPay SDK
-    #[command(subcommand, after_help = "Example:\n  agentpay config show")]
+    #[command(subcommand)]
     Config(crate::sdk::config::Config),
     /// Print a script that completes commands in a shell
-    #[command(after_help = "Example:\n  source <(agentpay completions bash)")]
     Completions { shell: clap_complete::Shell },
     /// Write a man page for each command
-    #[command(after_help = "Example:\n  agentpay man --output ~/.local/share/man/man1")]
     Man {
         #[arg(long, value_name = "FOLDER")]
         output: PathBuf,

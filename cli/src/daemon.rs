@@ -39,9 +39,6 @@ pub enum Daemon {
     /// Run in the background, and return once it answers
     Start(Start),
     /// Write a systemd unit or a launchd property list that runs it
-    #[command(
-        after_help = "Example:\n  sudo agentpay daemon install --allow-admin-euid 1000 --allow-agent-euid 1001"
-    )]
     Install(service::Install),
     /// Let it finish what it is doing, and stop
     Stop,

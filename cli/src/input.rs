@@ -94,7 +94,9 @@ pub fn read_text(path: &Path, most_bytes: u64) -> Result<Zeroizing<String>> {
     let (text, _, damaged) = encoding.decode(&bytes);
     let text = Zeroizing::new(text.into_owned());
     if damaged || text.contains('\0') {
-        return Err(failed("it is not text".into()).hint("save it as UTF-8"));
+        return Err(
+            failed("it is not text".into()).hint("save it as plain text in UTF-8, and a spreadsheet as CSV")
+        );
     }
     let with_lf = Zeroizing::new(text.trim_end_matches('\u{1a}').replace("\r\n", "\n"));
     Ok(Zeroizing::new(with_lf.replace('\r', "\n")))

@@ -13,6 +13,7 @@ mod delegate;
 mod demo;
 mod events;
 mod fetch;
+mod help;
 mod history;
 mod input;
 mod manual;
@@ -49,7 +50,7 @@ use output::Output;
 fn main() -> ExitCode {
     let cli = match Cli::try_parse() {
         Ok(cli) => cli,
-        Err(error) => return usage(&error),
+        Err(error) => return usage(&help::with_examples().try_get_matches().err().unwrap_or(error)),
     };
     let json = cli.global.json;
     let result = Context::new(cli.global).and_then(|context| run(&context, cli.command));

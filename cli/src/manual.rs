@@ -19,8 +19,8 @@ pub fn completions(shell: Shell) -> Output {
 }
 
 pub fn man_pages(folder: &Path) -> Result<Output> {
-    let written =
-        std::fs::create_dir_all(folder).and_then(|()| clap_mangen::generate_to(Cli::command(), folder));
+    let written = std::fs::create_dir_all(folder)
+        .and_then(|()| clap_mangen::generate_to(crate::help::with_examples(), folder));
     written.map_err(|error| file_error("write to", folder, &error))?;
     Ok(Output::new(
         json!({ "path": folder.display().to_string() }),

@@ -17,13 +17,11 @@ use crate::{asking, events};
 #[derive(Subcommand)]
 pub enum Look {
     /// Show, wait for, cancel or speed up a payment
-    #[command(subcommand, after_help = "Example:\n  agentpay payment wait ID --json")]
+    #[command(subcommand)]
     Payment(PaymentCommand),
     /// List payments, newest first
-    #[command(after_help = "Example:\n  agentpay history --since 7d --status confirmed")]
     History(History),
     /// Add up what was paid, and say when budgets and balances run out at this rate
-    #[command(after_help = "Example:\n  agentpay admin report --by category --since 30d")]
     Report {
         /// agent, group, recipient, service or category
         #[arg(long, default_value = "agent", value_parser = args::word::<Dimension>)]

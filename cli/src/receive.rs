@@ -21,10 +21,10 @@ pub struct Request {
     /// In token units
     #[arg(long)]
     amount: Amount,
-    /// A name or a chain id
+    /// [default: of the one token that has a limit]
     #[arg(long)]
-    network: String,
-    /// [default: the network's own coin]
+    network: Option<String>,
+    /// A token, or `gas` for the network's own coin
     #[arg(long)]
     token: Option<String>,
     /// Wait until that much has arrived, from anybody

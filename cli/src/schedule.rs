@@ -12,15 +12,14 @@ use crate::context::Context;
 use crate::output::Output;
 use crate::{admin, read};
 
-const COLUMNS: [&str; 9] =
-    ["name", "status", "agent", "amount", "asset", "to", "repeats", "last_status", "next_runs"];
+const COLUMNS: [&str; 7] = ["name", "status", "amount", "asset", "to", "last_status", "next_run"];
 
 #[derive(Subcommand)]
 pub enum Schedule {
     /// Add one. An agent's waits until a person has approved all of it
     #[command(visible_alias = "propose")]
     Add(Box<Add>),
-    /// List them, with their next runs
+    /// List them with their next run; --json has the next five
     List,
     /// Skip its runs from now on
     Pause { name: String },

@@ -1,6 +1,7 @@
 //! What is worth telling the admin about a payment, or about a refusal.
 
 use agentpay_chain::address::checksummed;
+use agentpay_ledger::Mandate;
 use agentpay_ledger::{Blame, Payment, Tx};
 use agentpay_policy::{Leg, Measure, Usage};
 use agentpay_protocol::admin::Trust;
@@ -61,12 +62,20 @@ struct Teller<'a> {
 impl Teller<'_> {
     fn tell(&self, kind: &str, subject: &str, message: impl std::fmt::Display) -> Result<()> {
         let (config, payment) = (self.tx.config(), self.payment);
+        // A batch tells of its first such row, and stands for the others.
+        let (subject, message) = match &payment.mandate {
+            Some(Mandate::Batch { run_id, .. }) if kind != "budget" => (
+                format!("{:?} {run_id}", payment.agent),
+                format!("{message}, in a batch that may have more such rows"),
+            ),
+            _ => (subject.into(), message.to_string()),
+        };
         let who =
             payment.agent.and_then(|id| config.settings.agent(id)).map_or("a top-up", |agent| &agent.name);
         self.tx.alert_about(
             payment.agent.map_or(Blame::Nobody, Blame::Agent),
             kind,
-            subject,
+            &subject,
             &format!("{who} {message}"),
         )
     }

@@ -140,3 +140,10 @@ pub fn wallet<'a>(settings: &'a Settings, typed: Option<&str>) -> Result<&'a Wal
         )
     })
 }
+
+/// For a balance, the network's coin needs no token entry: `gas` or its symbol names it.
+pub fn token_or_coin(settings: &Settings, network: &Network, typed: &str) -> Result<Token> {
+    let is_coin = same(&network.native_symbol, typed) || same("gas", typed);
+    token(settings, network, typed)
+        .or_else(|error| if is_coin { Ok(token_at(settings, network, None)) } else { Err(error) })
+}

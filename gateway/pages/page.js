@@ -21,17 +21,29 @@ const encode = (bytes) =>
     .replaceAll("=", "");
 
 /** @param {string} text */
-const decode = (text) => Uint8Array.from(atob(text.replaceAll("-", "+").replaceAll("_", "/")), (c) => c.charCodeAt(0));
+const decode = (text) =>
+  Uint8Array.from(atob(text.replaceAll("-", "+").replaceAll("_", "/")), (c) => c.charCodeAt(0));
+
+class Unanswered extends Error {}
 
 /** @param {object} call */
 async function ask(call) {
-  const answer = await (await fetch("/page", { method: "POST", body: JSON.stringify(call) })).json();
+  const response = await fetch("/page", { method: "POST", body: JSON.stringify(call) }).catch(() => null);
+  const answer = response && response.status < 500 ? await response.json().catch(() => null) : null;
+  if (!answer) throw new Unanswered();
   if (answer.error) throw new Error(answer.error.message);
   return answer;
 }
 
 /** @param {unknown} error */
-const complain = (error) => say(`Nothing was done: ${error instanceof Error ? error.message : error}`);
+function complain(error) {
+  if (error instanceof Unanswered) {
+    return say(
+      "The wallet did not answer. If you decided, that may have counted: reload. A request that is still shown is still open.",
+    );
+  }
+  say(`Nothing was done: ${error instanceof Error ? error.message : error}`);
+}
 
 /** @param {string} label @param {() => Promise<string>} act Returns what to say at the end. */
 function offer(label, act) {
@@ -61,7 +73,9 @@ async function showRequest(id, secret) {
         userVerification: "required",
       },
     });
-    const signed = /** @type {AuthenticatorAssertionResponse} */ (/** @type {PublicKeyCredential} */ (credential).response);
+    const signed = /** @type {AuthenticatorAssertionResponse} */ (
+      /** @type {PublicKeyCredential} */ (credential).response
+    );
     const assertion = {
       authenticator_data: encode(signed.authenticatorData),
       client_data: encode(signed.clientDataJSON),
@@ -71,6 +85,8 @@ async function showRequest(id, secret) {
     if (status === "pending") return `Your approval counts. It still needs ${needs.join(" and ")}.`;
     return status === "rejected" ? "Rejected." : "Approved.";
   };
+  if (request.credential_ids.length === 0)
+    return say("No passkey is registered. An admin adds one with `agentpay admin passkey add`.");
   say("Your passkey confirms either answer.");
   offer("Reject", decide("reject"));
   offer("Approve", decide("approve"));
@@ -94,7 +110,12 @@ async function showEnrolment(code) {
     });
     const credential = /** @type {PublicKeyCredential} */ (made);
     const key = /** @type {AuthenticatorAttestationResponse} */ (credential.response).getPublicKey();
-    const { fingerprint } = await ask({ kind: "enrol", code, credential_id: credential.id, public_key: key && encode(key) });
+    const { fingerprint } = await ask({
+      kind: "enrol",
+      code,
+      credential_id: credential.id,
+      public_key: key && encode(key),
+    });
     return `Its fingerprint is ${fingerprint}. The admin compares that at the terminal.`;
   });
 }

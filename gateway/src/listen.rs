@@ -12,6 +12,9 @@ use rustls::pki_types::pem::PemObject;
 use rustls::pki_types::{CertificateDer, PrivateKeyDer};
 use tokio::signal::unix::{SignalKind, signal};
 
+/// How long a connection may take over a request's headers, or stay idle.
+const HEADERS: std::time::Duration = std::time::Duration::from_secs(30);
+
 pub fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
     let bound = TcpListener::bind(address)
         .and_then(|listener| Ok((listener.set_nonblocking(true)?, listener.local_addr()?, listener)));
@@ -59,7 +62,9 @@ pub fn tls(chain: &Path, key: &Path) -> Result<RustlsConfig> {
 
 pub fn serve(listener: TcpListener, tls: Option<RustlsConfig>, router: Router) -> Result<()> {
     until_stopped(async {
-        let (server, service) = (axum_server::from_tcp(listener)?.http1_only(), router.into_make_service());
+        let (mut server, service) =
+            (axum_server::from_tcp(listener)?.http1_only(), router.into_make_service());
+        server.http_builder().http1().timer(hyper_util::rt::TokioTimer::new()).header_read_timeout(HEADERS);
         match tls {
             Some(tls) => {
                 server

@@ -98,7 +98,7 @@ impl ServerHandler for Tools {
             };
         let allowed = OPERATIONS
             .iter()
-            .filter(|operation| operation.tool_for.is_some_and(|scope| scopes.contains(&scope)));
+            .filter(|operation| operation.tool_for.iter().any(|scope| scopes.contains(scope)));
         Ok(ListToolsResult::with_all_items(allowed.map(tool).collect()))
     }
 
@@ -109,7 +109,7 @@ impl ServerHandler for Tools {
     ) -> Result<CallToolResponse, ErrorData> {
         let named = OPERATIONS
             .iter()
-            .find(|operation| operation.tool_for.is_some() && operation.name == request.name);
+            .find(|operation| !operation.tool_for.is_empty() && operation.name == request.name);
         let operation = named.ok_or_else(|| {
             let error = Error::invalid(format!("there is no tool {}", quoted(&request.name)));
             ErrorData::invalid_params(error.message, None)

@@ -40,6 +40,9 @@ pub fn failure(error: &Error, mut body: Value) -> Response {
     body["error"] = json!(error);
     let mut response = (status_of(error.code), Json(body)).into_response();
     let advice = match error.code {
+        Code::RateLimited if error.hint.as_deref() == Some("try again tomorrow") => {
+            Some((header::RETRY_AFTER, HeaderValue::from(3_600)))
+        }
         Code::RateLimited | Code::DaemonUnavailable => Some((header::RETRY_AFTER, HeaderValue::from(1))),
         Code::Unauthorized => Some((header::WWW_AUTHENTICATE, HeaderValue::from_static("Bearer"))),
         _ => None,

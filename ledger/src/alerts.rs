@@ -53,7 +53,15 @@ impl Tx<'_> {
         } else if let Some(root) = root
             && !self.within_share(&format!("{kind} of {}", root.id), ALERTS_A_DAY)?
         {
-            return Ok(());
+            let message = format!(
+                "{} has caused {ALERTS_A_DAY} such alerts today; further ones today are not raised",
+                root.name
+            );
+            return self.alert(
+                kind,
+                &format!("too many of {} {}", root.id, self.now.as_second() / 86_400),
+                &message,
+            );
         }
         let message = frozen.map_or(message.into(), |who| format!("{message}; {who} is now frozen"));
         let alert = Alert { kind: kind.into(), message, at: self.now };

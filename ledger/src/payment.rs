@@ -291,6 +291,11 @@ impl Payment {
         Some(format!("{}/approve/{}/{}", settings.approval_url.as_ref()?, self.id, self.link()?.secret))
     }
 
+    /// Whether the daemon takes it on by itself once it is cleared: to its signature, or to its hold.
+    pub fn goes_on_unasked(&self) -> bool {
+        self.broadcast || (self.awaits_execution && self.reserved_until.is_none())
+    }
+
     pub fn holds_budget(&self) -> bool {
         !self.leg_holds.is_empty() || self.gas_hold.is_some() || !self.grants.is_empty()
     }

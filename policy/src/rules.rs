@@ -103,6 +103,7 @@ impl Rule {
 /// More room in every budget over one token, for one agent and for a while.
 #[derive(Clone, Debug, serde::Serialize, serde::Deserialize)]
 pub struct Raise {
+    pub id: String,
     pub agent: String,
     pub asset: Asset,
     pub amount: Amount,

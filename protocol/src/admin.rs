@@ -201,6 +201,9 @@ pub enum Change {
         groups: Vec<String>,
         passkey: crate::passkey::Passkey,
     },
+    RemovePasskeys {
+        name: String,
+    },
     SetWatch(WatchTerms),
     SetAlert {
         alert: String,

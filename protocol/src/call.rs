@@ -117,7 +117,7 @@ pub enum Call {
         timeout_ms: u64,
     },
     Arrivals {
-        network: String,
+        network: Option<String>,
         token: Option<String>,
         after_block: Option<u64>,
     },

@@ -130,6 +130,15 @@ pub fn dry_run(forecast: &Forecast) -> Value {
     shown
 }
 
+/// A fraction, or an integer past 64 bits, is parsed into a float.
+fn may_be_rounded(value: &Value) -> bool {
+    match value {
+        Value::Array(values) => values.iter().any(may_be_rounded),
+        Value::Object(keys) => keys.values().any(may_be_rounded),
+        other => other.is_f64(),
+    }
+}
+
 fn answer_keys(answer: &Answer) -> Value {
     let mut headers = Map::new();
     for (name, value) in &answer.headers {
@@ -148,6 +157,9 @@ fn answer_keys(answer: &Answer) -> Value {
                 is_json.then(|| serde_json::from_str(text).ok()).flatten().unwrap_or_else(|| text.into())
         }
         Err(_) => keys["body_base64"] = json!(answer.body),
+    }
+    if may_be_rounded(&keys["body"]) {
+        keys["body_base64"] = json!(answer.body);
     }
     keys
 }

@@ -10,7 +10,9 @@ const { url, token, command = "agentpay", args = ["mcp"], env = process.env } = 
 const client = new Client({ name: "test", version: "1" });
 await client.connect(
   url
-    ? new StreamableHTTPClientTransport(new URL(url), { requestInit: { headers: { authorization: `Bearer ${token}` } } })
+    ? new StreamableHTTPClientTransport(new URL(url), {
+        requestInit: { headers: { authorization: `Bearer ${token}` } },
+      })
     : new StdioClientTransport({ command, args, env }),
 );
 

@@ -8,7 +8,13 @@ const page = await browser.newPage({ viewport: { width: 390, height: 844 } });
 const devtools = await page.context().newCDPSession(page);
 await devtools.send("WebAuthn.enable");
 await devtools.send("WebAuthn.addVirtualAuthenticator", {
-  options: { protocol: "ctap2", transport: "internal", hasResidentKey: true, hasUserVerification: true, isUserVerified: true },
+  options: {
+    protocol: "ctap2",
+    transport: "internal",
+    hasResidentKey: true,
+    hasUserVerification: true,
+    isUserVerified: true,
+  },
 });
 page.setDefaultTimeout(120_000);
 

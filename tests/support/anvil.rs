@@ -20,7 +20,7 @@ static CONTRACTS: LazyLock<Value> = LazyLock::new(|| {
     .unwrap()
 });
 
-fn foundry(tool: &str) -> PathBuf {
+pub fn foundry(tool: &str) -> PathBuf {
     let system = if cfg!(target_os = "macos") { "darwin" } else { "linux" };
     let processor = if cfg!(target_arch = "aarch64") { "arm64" } else { "amd64" };
     peers().join(format!("node_modules/@foundry-rs/{tool}-{system}-{processor}/bin/{tool}"))

@@ -1,6 +1,6 @@
 //! What the tests are told with.
 
-mod anvil;
+pub mod anvil;
 mod cli;
 mod dialogue;
 mod gateway;
@@ -45,11 +45,7 @@ pub fn eventually<T>(what: &str, mut probe: impl FnMut() -> Option<T>) -> T {
         if let Some(found) = probe() {
             return found;
         }
-        assert!(
-            started.elapsed()
-                < Duration::from_secs(std::env::var("PATIENCE").map_or(150, |it| it.parse().unwrap())),
-            "never happened: {what}"
-        );
+        assert!(started.elapsed() < Duration::from_secs(150), "never happened: {what}");
         std::thread::sleep(
             (started.elapsed() / 5).clamp(Duration::from_millis(10), Duration::from_millis(400)),
         );

@@ -21,7 +21,6 @@ use crate::render;
 const PAGE: u32 = 1_000;
 
 #[derive(Args)]
-#[command(after_help = "Example:\n  agentpay admin audit export --output trail.jsonl")]
 pub struct Audit {
     /// How many of the newest entries to show
     #[arg(long, default_value_t = 100)]

@@ -22,16 +22,10 @@ use crate::{daemon, input, payment_json};
 #[derive(Subcommand)]
 pub enum Command {
     /// Back up everything
-    #[command(
-        subcommand,
-        after_help = "Example:\n  agentpay admin backup export --output /media/stick/agentpay.backup"
-    )]
+    #[command(subcommand)]
     Backup(backups::Backup),
     /// Back up one key, in AgentPay SDK's format
-    #[command(
-        subcommand,
-        after_help = "Example:\n  agentpay admin wallet-backup export --output wallet.json"
-    )]
+    #[command(subcommand)]
     WalletBackup(backups::WalletBackup),
     /// Change the vault password
     ChangePassword {

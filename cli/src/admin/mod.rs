@@ -28,9 +28,6 @@ use crate::{payment_json, read, render};
 #[derive(Subcommand)]
 pub enum Admin {
     /// Make the vault, the first wallet and the first agent, and start the daemon
-    #[command(
-        after_help = "Example:\n  echo \"$PASSWORD\" | agentpay admin setup --vault-password-stdin --json"
-    )]
     Setup(Box<setup::Setup>),
     /// Watch the money, decide on requests and change limits, in the terminal
     Tui {
@@ -39,16 +36,10 @@ pub enum Admin {
         lock_after: Period,
     },
     /// Tokens and their limits
-    #[command(
-        subcommand,
-        after_help = "Example:\n  agentpay admin token set-chain usdc base --per-tx 10 --daily 50"
-    )]
+    #[command(subcommand)]
     Token(networks::Token),
     /// Networks, their endpoints and their fee budgets
-    #[command(
-        subcommand,
-        after_help = "Example:\n  agentpay admin chain add local --chain-id 31337 --rpc-url http://127.0.0.1:8545"
-    )]
+    #[command(subcommand)]
     Chain(networks::Chain),
     #[command(flatten)]
     Approvals(approvals::Command),

@@ -39,6 +39,8 @@ pub enum Passkey {
     },
     /// For scripts: only make the link, good for 10 minutes
     Invite { name: String },
+    /// Remove all passkeys of a person, who stays an approver
+    Remove { name: String },
 }
 
 fn invite(context: &Context, name: &str) -> Result<Output> {
@@ -81,6 +83,9 @@ pub fn run(context: &Context, command: Passkey) -> Result<Output> {
     match command {
         Passkey::SetUrl { url } => {
             Ok(changed(change(context, Change::SetApprovalUrl { url })?, "Saved.", &[]))
+        }
+        Passkey::Remove { name } => {
+            Ok(changed(change(context, Change::RemovePasskeys { name })?, "Removed.", &["name", "removed"]))
         }
         Passkey::Invite { name } => invite(context, &name),
         Passkey::Add { name, role, groups, code, fingerprint } => {

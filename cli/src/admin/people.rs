@@ -23,10 +23,7 @@ const APPROVER_KEYS: [&str; 4] = ["name", "role", "groups", "public_key"];
 #[derive(Subcommand)]
 pub enum Command {
     /// Agents and their tokens
-    #[command(
-        subcommand,
-        after_help = "Example:\n  agentpay admin agent add research --group science --scope read,transfer --expires 30d"
-    )]
+    #[command(subcommand)]
     Agent(Agent),
     /// End the agent named with --agent-key-id, and its sub-agents
     RevokeAgentKey,
@@ -36,16 +33,13 @@ pub enum Command {
         print_agent_auth_token: bool,
     },
     /// Wallets
-    #[command(subcommand, after_help = "Example:\n  agentpay admin wallet add travel")]
+    #[command(subcommand)]
     Wallet(Wallet),
     /// Names and levels of trust for addresses
-    #[command(subcommand, after_help = "Example:\n  agentpay admin contact add landlord 0x… --trust trusted")]
+    #[command(subcommand)]
     Contact(Contact),
     /// People who decide with their own keys
-    #[command(
-        subcommand,
-        after_help = "Example:\n  agentpay admin approver add treasurer --public-key treasurer.pem.pub --group finance"
-    )]
+    #[command(subcommand)]
     Approver(Approver),
     /// Make changes of settings need this many admins or owners; 0 for none
     Quorum { need: u32 },

@@ -24,12 +24,9 @@ const MAX_FILE_BYTES: u64 = 2 * 1024 * 1024;
 #[derive(Subcommand)]
 pub enum Command {
     /// The policy file, and what the rules allow
-    #[command(subcommand, after_help = "Example:\n  agentpay admin policy check policy.toml")]
+    #[command(subcommand)]
     Policy(Policy),
     /// Have a person decide on amounts in a range, and deny those above it
-    #[command(
-        after_help = "Example:\n  agentpay admin add-manual-approval-policy --network base --token usdc --min-amount-wei 50000000 --max-amount-wei 100000000"
-    )]
     AddManualApprovalPolicy {
         /// In base units, included
         #[arg(long, value_name = "WEI")]

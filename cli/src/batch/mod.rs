@@ -57,7 +57,7 @@ pub struct Run {
 impl Run {
     /// The daemon checks the rows even where the file has problems, so that all are listed at once.
     fn plan(&self, client: &mut Client) -> Result<Plan> {
-        let sheet = rows::read(&self.file, self.token.as_deref())?;
+        let sheet = rows::read(&self.file, &self.network, self.token.as_deref())?;
         client.upload(&serde_json::to_vec(&sheet.rows).map_err(Error::internal)?)?;
         let planned = client.call::<Plan>(Call::Batch(Batch {
             network: self.network.clone(),
@@ -106,8 +106,8 @@ pub fn run(context: &Context, args: Run) -> Result<Output> {
         (plan.rows.iter().filter(|row| outcome::is_due(row)).count(), outcome::due_in_words(&plan));
     output::tell(
         context,
-        json!({ "event": "batchPlanned", "run_id": plan.run_id, "rows_to_pay": due }),
-        &totals,
+        json!({ "event": "batchPlanned", "run_id": plan.run_id, "rows_to_pay": due, "warnings": plan.warnings }),
+        &(totals + &crate::render::lines(&json!(plan.warnings), "warning: ")),
     );
     if let Some(id) = plan.approval_request_id {
         let patience = Duration::from_secs(if args.broadcast { args.approval_timeout } else { 0 });

@@ -84,7 +84,7 @@ fn shown(json: Value, conclusion: &str) -> Output {
     } else {
         String::new()
     };
-    let text = format!("{table}{more}{}\n{conclusion}", render::lines(&json["warnings"], "warning: "));
+    let text = format!("{table}{more}\n{conclusion}");
     Output::new(json, text)
 }
 
@@ -95,7 +95,8 @@ pub fn dry_run(plan: &Plan) -> Output {
         json!({ "dry_run": true, "decision": if plan.needs_approval { "approve" } else { "allow" } }),
     );
     let asks = if plan.needs_approval { " It would need approval." } else { "" };
-    shown(json, &format!("{}{asks} Nothing was signed or counted.", due_in_words(plan)))
+    let warnings = render::lines(&json["warnings"], "warning: ");
+    shown(json, &format!("{}{asks} Nothing was signed or counted.{warnings}", due_in_words(plan)))
 }
 
 fn failure(plan: &Plan, stopped: Option<Error>) -> Option<Error> {
@@ -117,9 +118,13 @@ pub fn after_paying(
     results: Option<(WholeFile, PathBuf)>,
 ) -> Output {
     let (mut json, payments) = (keys(&plan), || plan.rows.iter().filter_map(|row| row.payment.as_ref()));
-    let count = |status: Status| payments().filter(|payment| payment.status == status).count();
+    let with = |status: Status| {
+        plan.rows
+            .iter()
+            .filter(move |row| row.payment.as_ref().is_some_and(|payment| payment.status == status))
+    };
     let mut lines =
-        vec![format!("Confirmed: {} of {}.", count(Status::Confirmed), in_words(plan.rows.iter()))];
+        vec![format!("Of {}, confirmed: {}.", in_words(plan.rows.iter()), in_words(with(Status::Confirmed)))];
     json["replayed"] = json!(were_due == 0);
     if let Some(at) = payments().map(|payment| payment.created_at).max().filter(|_| were_due == 0) {
         let notice = format!(
@@ -145,6 +150,9 @@ pub fn after_paying(
     let output = shown(json, &lines.join("\n"));
     match failure(&plan, stopped) {
         Some(error) => output.failing(&error),
+        None if with(Status::PendingApproval).next().is_some() => {
+            Output { exit: crate::output::WAITING, ..output }
+        }
         None => output,
     }
 }

@@ -28,8 +28,15 @@ impl Table {
 
     /// Where a row would start with `#`, as an id can, the line is a comment only if it has one cell.
     fn is_comment(&self, record: &Record) -> bool {
-        record.cells[0].starts_with('#')
+        // `#N/A` and `####` are a spreadsheet's failures.
+        let is_remark = |rest: &str| rest.is_empty() || rest.contains(|c: char| c == ' ' || c.is_lowercase());
+        record.cells[0].strip_prefix('#').is_some_and(is_remark)
             && (record.cells.len() == 1 || matches!(self.columns[0], Column::To | Column::Amount))
+    }
+
+    fn has_numbered_rows(&self) -> bool {
+        let mut ids = self.records.iter().take(10).map(|record| self.cell(record, Column::Id));
+        self.records.len() > 1 && ids.all(|id| id.parse::<u64>().is_ok())
     }
 
     fn check_quotes(&self, record: &Record) -> Result<(), String> {
@@ -48,15 +55,19 @@ impl Table {
         let (amount, after) =
             (self.cell(record, Column::Amount), self.position(Column::Amount).map_or(0, |index| index + 1));
         let joined = format!("{amount},{}", record.cells.get(after).map_or("", String::as_str));
+        let (is_number, is_grouped) = (
+            !joined.ends_with(',') && joined.chars().all(|c| c.is_ascii_digit() || ".,".contains(c)),
+            number::is_grouped(joined.split('.').next().unwrap_or_default(), ','),
+        );
         let is_split = self.delimiter == b','
             && match self.columns.get(after) {
-                Some(Column::Id | Column::To | Column::Amount) => false,
-                Some(Column::Memo | Column::Ignored) => {
-                    number::is_grouped(joined.split('.').next().unwrap_or_default(), ',')
+                Some(Column::To | Column::Amount | Column::Network) => false,
+                Some(Column::Id) => is_grouped && !self.has_numbered_rows(),
+                Some(Column::Reference | Column::Ignored) => is_grouped,
+                Some(Column::Memo) => {
+                    is_grouped || (is_number && !amount.contains('.') && joined.len() <= amount.len() + 3)
                 }
-                Some(Column::Token) | None => {
-                    !joined.ends_with(',') && joined.chars().all(|c| c.is_ascii_digit() || ".,".contains(c))
-                }
+                Some(Column::Token) | None => is_number,
             };
         if is_split {
             return Err(format!(
@@ -86,7 +97,7 @@ impl Table {
     }
 }
 
-pub fn read(path: &Path, token: Option<&str>) -> Result<Sheet> {
+pub fn read(path: &Path, network: &str, token: Option<&str>) -> Result<Sheet> {
     let mut table = table::find(&input::read_text(path, MAX_UPLOAD_BYTES as u64)?, token)?;
     let mut sheet =
         Sheet { rows: Vec::new(), problems: Vec::new(), warnings: std::mem::take(&mut table.warnings) };
@@ -100,9 +111,17 @@ pub fn read(path: &Path, token: Option<&str>) -> Result<Sheet> {
     let uses = |mark: char| {
         records.iter().any(|record| number::decimal_mark(table.cell(record, Column::Amount)) == Some(mark))
     };
-    let points_are_doubtful = uses(',') || (table.delimiter == b';' && !uses('.'));
+    let has_millions =
+        records.iter().any(|record| table.cell(record, Column::Amount).matches('.').count() > 1);
+    let points_are_doubtful = uses(',') || has_millions || (table.delimiter != b',' && !uses('.'));
     for record in records {
-        let (line, amount) = (record.line, table.amount(record, points_are_doubtful));
+        let (line, named) = (record.line, table.cell(record, Column::Network));
+        let amount = match named.is_empty() || named.eq_ignore_ascii_case(network.trim()) {
+            true => table.amount(record, points_are_doubtful),
+            false => {
+                Err(format!("it is for the network {}, and --network is {}", quoted(named), quoted(network)))
+            }
+        };
         let given = |column| {
             Some(table.cell(record, column).replace(['\n', '\t'], " ")).filter(|cell| !cell.is_empty())
         };
@@ -115,6 +134,7 @@ pub fn read(path: &Path, token: Option<&str>) -> Result<Sheet> {
             token: given(Column::Token),
             memo: given(Column::Memo),
             id: given(Column::Id),
+            reference: given(Column::Reference),
         });
     }
     if sheet.rows.is_empty() {

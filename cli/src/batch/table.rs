@@ -16,10 +16,12 @@ pub enum Column {
     Token,
     Memo,
     Id,
+    Reference,
+    Network,
     Ignored,
 }
 
-const NAMES: [(Column, &[&str]); 5] = [
+const NAMES: [(Column, &[&str]); 7] = [
     (
         Column::To,
         &[
@@ -31,15 +33,23 @@ const NAMES: [(Column, &[&str]); 5] = [
             "recipientaddress",
             "receiveraddress",
             "walletaddress",
+            "wallet",
+            "payee",
         ],
     ),
     (Column::Amount, &["amount", "value"]),
-    (Column::Token, &["token", "tokenaddress", "asset", "currency", "symbol", "coin"]),
+    (
+        Column::Token,
+        &["token", "tokenaddress", "tokensymbol", "asset", "currency", "currencycode", "symbol", "coin"],
+    ),
     (Column::Memo, &["memo"]),
     (Column::Id, &["id"]),
+    (Column::Reference, &["reference"]),
+    (Column::Network, &["network", "networkname", "chain", "chainid"]),
 ];
 /// To pass over one of these could pay something other than the row says.
-const UNSAFE_TO_IGNORE: [&str; 7] = ["token", "network", "chain", "chainid", "decimals", "unit", "amountwei"];
+const UNSAFE_TO_IGNORE: [&str; 8] =
+    ["token", "currency", "asset", "network", "chain", "decimals", "amountwei", "unit"];
 
 pub struct Record {
     pub line: usize,
@@ -116,10 +126,27 @@ fn column(cell: &str, token: Option<&str>) -> Column {
         .map_or(Column::Ignored, |(column, _)| *column)
 }
 
-fn looks_like_payment(record: &Record) -> bool {
-    let has_address = |cell: &String| cell.to_lowercase().starts_with("0x");
-    let is_name_and_amount = matches!(&record.cells[..], [name, amount, ..] if !name.ends_with(':') && number::read(amount, false).is_ok());
-    record.cells.iter().any(has_address) || is_name_and_amount
+/// A title is passed over. With a number beside it, it could also be a contact's row, so that is said.
+fn above_header(record: &Record) -> Result<Option<String>> {
+    if record.cells.len() > 1 && record.cells.iter().any(|cell| cell.to_lowercase().starts_with("0x")) {
+        let message = format!("line {} stands above the header, and looks like a payment", record.line);
+        return Err(Error::invalid(message).hint("move it below the header, or remove it"));
+    }
+    let has_amount = record.cells.iter().any(|cell| number::read(cell, false).is_ok());
+    Ok(has_amount.then(|| format!("line {} stands above the header, and is not paid", record.line)))
+}
+
+/// Refuses a first row that names only one of the two columns.
+fn require_no_half_header(first: &Record, token: Option<&str>) -> Result<()> {
+    let names = |wanted| first.cells.iter().any(|cell| column(cell, token) == wanted);
+    let missing = match (names(Column::To), names(Column::Amount)) {
+        _ if first.cells.iter().any(|cell| cell.starts_with(|c: char| c.is_ascii_digit())) => return Ok(()),
+        (true, _) => "amount or value",
+        (_, true) => "to, address, recipient or receiver",
+        _ => return Ok(()),
+    };
+    Err(Error::invalid(format!("line {}: the header has no column called {missing}", first.line))
+        .hint("rename that column"))
 }
 
 fn checked_header(header: &Record, columns: &[Column]) -> Result<Vec<String>> {
@@ -138,15 +165,15 @@ fn checked_header(header: &Record, columns: &[Column]) -> Result<Vec<String>> {
                 ))
                 .hint("rename or remove one"));
             }
-        } else if UNSAFE_TO_IGNORE
-            .iter()
-            .any(|known| strsim::damerau_levenshtein(known, &name) <= known.len() / 5)
-        {
+        } else if UNSAFE_TO_IGNORE.iter().any(|known| {
+            (known.len() > 4 && name.contains(known))
+                || strsim::damerau_levenshtein(known, &name) <= known.len() / 5
+        }) {
             return Err(refusal(format!(
                 "the column {} is not understood, and may change what a row pays",
                 quoted(cell)
             ))
-            .hint("the columns are to, amount, token, memo and id; a file is for one network"));
+            .hint("rename it to token or network if it is that, and else remove it"));
         } else {
             warnings.push(format!("the column {} is not used", quoted(cell)));
         }
@@ -178,15 +205,10 @@ pub fn find(text: &str, token: Option<&str>) -> Result<Table> {
     };
     let mut header_line = 0;
     if let Some((delimiter, (header, columns))) = header {
-        let mut above = records(text, delimiter).take_while(|record| record.line < header.line);
-        if let Some(record) = above.find(|record| record.cells.len() > 1 && looks_like_payment(record)) {
-            return Err(Error::invalid(format!(
-                "line {} stands above the header, and looks like a payment",
-                record.line
-            ))
-            .hint("move it below the header, or remove it"));
-        }
-        (table.warnings, header_line) = (checked_header(&header, &columns)?, header.line);
+        let above = records(text, delimiter).take_while(|record| record.line < header.line);
+        let titles: Vec<String> =
+            above.filter_map(|record| above_header(&record).transpose()).collect::<Result<_>>()?;
+        (table.warnings, header_line) = ([titles, checked_header(&header, &columns)?].concat(), header.line);
         (table.delimiter, table.columns, table.has_header) = (delimiter, columns, true);
     } else {
         // The mark that follows the first recipient is the delimiter, whatever later cells hold.
@@ -195,6 +217,7 @@ pub fn find(text: &str, token: Option<&str>) -> Result<Table> {
             .find(|line| !line.starts_with('#') && line.bytes().any(|byte| byte.is_ascii_alphanumeric()))
             .unwrap_or_default();
         table.delimiter = first.bytes().find(|byte| candidates.contains(byte)).unwrap_or(b',');
+        records(text, table.delimiter).take(1).try_for_each(|first| require_no_half_header(&first, token))?;
     }
     table.records = records(text, table.delimiter)
         .skip_while(|record| record.line <= header_line)

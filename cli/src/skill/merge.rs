@@ -36,7 +36,7 @@ fn json_child<'a>(parent: &'a mut Value, key: &str, empty: Value) -> Result<&'a 
         .or_insert(empty))
 }
 
-/// An entry that is there gets this binary's path, and keeps its own arguments and variables.
+/// An entry that is there gets this binary's path and our variables, and keeps its arguments and other variables.
 pub fn into_json(old: &str, server: &Server) -> Result<String, String> {
     let not_json =
         |error| format!("it is not plain JSON: {}", agentpay_protocol::frame::cause_without_values(&error));
@@ -51,7 +51,7 @@ pub fn into_json(old: &str, server: &Server) -> Result<String, String> {
         *json_child(entry, "command", Value::Null)? = server.command.as_str().into();
         json_child(entry, "args", json!(["mcp"]))?;
         for (name, text) in &server.variables {
-            json_child(json_child(entry, "env", json!({}))?, name, json!(text))?;
+            *json_child(json_child(entry, "env", json!({}))?, name, Value::Null)? = json!(text);
         }
     }
     Ok(format!("{document:#}\n"))
@@ -74,7 +74,7 @@ pub fn into_toml(old: &str, server: &Server) -> Result<String, String> {
         entry.insert("command", value(&server.command));
         entry.entry("args").or_insert(value(Array::from_iter(["mcp"])));
         for (name, text) in &server.variables {
-            toml_child(entry, "env")?.entry(name).or_insert(value(text));
+            toml_child(entry, "env")?.insert(name, value(text));
         }
     }
     Ok(document.to_string())

@@ -4,6 +4,8 @@ mod merge;
 
 use std::path::{Path, PathBuf};
 
+use agentpay_protocol::call::Call;
+use agentpay_protocol::frame::Auth;
 use agentpay_protocol::home::file_error;
 use agentpay_protocol::{Error, Result};
 use clap::{Subcommand, ValueEnum};
@@ -80,6 +82,18 @@ fn server(context: &Context) -> Result<Server> {
             .socket()
             .map(|_| ("AGENTPAY_DAEMON_SOCKET", context.home.socket.display().to_string())),
     );
+    if context.names_an_agent() {
+        let id = context.agent()?.call::<serde_json::Value>(Call::Identity)?["agent_key_id"]
+            .as_str()
+            .unwrap_or_default()
+            .to_owned();
+        if let Auth::Agent { token, .. } | Auth::Token(token) = context.agent_auth()? {
+            variables.extend([
+                ("AGENTPAY_AGENT_KEY_ID", id),
+                ("AGENTPAY_AGENT_AUTH_TOKEN", token.expose().into()),
+            ]);
+        }
+    }
     Ok(Server { command, variables })
 }
 
@@ -128,9 +142,14 @@ pub fn run(context: &Context, Skill::Install { hosts, folders }: Skill) -> Resul
             .map_err(|error| file_error("write", path, &error))?;
         WholeFile::open(path)?.fill(text.as_bytes())?;
     }
+    let agent = if context.names_an_agent() {
+        "the agent that was named, whose token is now in the entry"
+    } else {
+        "the agent saved in the home, unless the entry has a token of its own"
+    };
     let written: Vec<String> = files.iter().map(|(path, _)| path.display().to_string()).collect();
     Ok(Output::new(
         json!({ "files": written }),
-        format!("Wrote:\n  {}\nThe host sees them at its next start.", written.join("\n  ")),
+        format!("Wrote:\n  {}\nFrom its next start, the host acts as {agent}.", written.join("\n  ")),
     ))
 }

@@ -113,6 +113,7 @@ fn propose(
             step.change,
             Change::AddApprover { .. }
                 | Change::AddPasskey { .. }
+                | Change::RemovePasskeys { .. }
                 | Change::RemoveApprover { .. }
                 | Change::SetQuorum { .. }
         )
@@ -261,6 +262,9 @@ impl Engine {
         let token = changes.iter().any(issues_token).then(new_token).transpose()?;
         let (mut steps, mut warnings) = (Vec::new(), Vec::new());
         for change in changes {
+            if let Change::SetTelegram { terms: Some(terms) } = &change {
+                crate::notify::telegram::check_token(terms).await?;
+            }
             let decimals_on_chain = self.consult_chain(&change, &mut warnings).await?;
             let (at, token_hash) =
                 (self.ledger.clock().now(), token.as_ref().map(token_hash).unwrap_or_default());

@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use agentpay_chain::http::redact;
 use agentpay_ledger::Settings;
 use agentpay_protocol::text::quoted;
+use agentpay_protocol::words;
 use serde_json::{Map, Value, json};
 use sha2::{Digest, Sha256};
 
@@ -68,18 +69,22 @@ fn standing_items(settings: &Settings) -> Vec<(String, Value)> {
         format!("{} on {network}", settings.token(asset).map_or(&asset.id, |token| &token.symbol))
     };
     let schedules = settings.schedules.iter().map(|it| {
+        let contact = settings.contacts.iter().find(|contact| contact.address == it.to).map(|contact| format!(" ({})", contact.name));
+        let first_runs: Vec<_> = it.recurrence.runs(None).into_iter().flatten().take(3).map(|run| words::time(run.at)).collect();
         let item = json!({
-            "pays": format!("{} {}", it.amount, asset(&it.asset)), "to": agentpay_chain::address::checksummed(&it.to),
-            "runs": crate::schedule::terms::in_words(&it.recurrence), "in_all": it.recurrence.count.map(|count| it.amount.times(count.into())),
-            "catch_up": it.catch_up, "agent": agent(&it.agent.to_string()), "state": it.state, "id": it.id,
+            "pays": format!("{} {}", it.amount, asset(&it.asset)), "to": agentpay_chain::address::checksummed(&it.to) + &contact.unwrap_or_default(),
+            "runs": crate::schedule::terms::in_words(&it.recurrence), "first at": first_runs,
+            "in all": it.recurrence.count.map_or("no bound but the limits".into(), |count| it.amount.times(count.into()).to_string()),
+            "of missed runs it pays": it.catch_up, "agent": agent(&it.agent.to_string()),
+            "state": Some(it.state).filter(|state| *state != agentpay_ledger::ScheduleState::Active),
             "category": it.category.as_deref().map(quoted), "memo": it.memo.as_deref().map(quoted),
         });
-        (format!("schedule {}", it.name), item)
+(format!("schedule {}", it.name), item)
     });
     let raises = settings.raises.iter().map(|it| {
         (
-            format!("raise for {} asked at {}", agent(&it.agent), it.from),
-            json!({ "adds": format!("{} {}", it.amount, asset(&it.asset)), "until": it.until }),
+            format!("raise {:.8} of the budgets of {}", it.id, agent(&it.agent)),
+            json!({ "adds": format!("{} {}", it.amount, asset(&it.asset)), "for": format!("{:#}", it.until.duration_since(it.from)) }),
         )
     });
     let watches = settings.watches.iter().map(|it| {

@@ -73,6 +73,7 @@ impl Edit<'_> {
             Change::AddPasskey { name, role, groups, passkey } => {
                 self.add_passkey(&name, role, &groups, passkey)
             }
+            Change::RemovePasskeys { name } => self.remove_passkeys(&name),
             Change::SetWatch(terms) => self.set_watch(terms),
             Change::SetAlert { alert, reaction, above } => self.set_alert(&alert, reaction, above),
             Change::AddSchedule(terms) => {
@@ -83,7 +84,7 @@ impl Edit<'_> {
                 schedule::terms::steer(&mut self.settings, None, &name, action)
             }
             Change::RaiseBudget { agent, network, token, amount, expires_in } => {
-                self.raise_budget(&agent, (&network, &token), amount, expires_in, step.at)
+                self.raise_budget(&agent, (&network, &token), amount, expires_in, step)
             }
             Change::Several { .. } => Err(Error::invalid("a list of changes cannot hold another")),
         }

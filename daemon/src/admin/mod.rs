@@ -16,4 +16,5 @@ mod standing;
 mod wishes;
 
 pub use change::{decide_proposal, proposal_view};
-pub use wishes::require_room_for_request;
+pub use standing::secure_url;
+pub use wishes::{require_room_for_request, spendable_asset};

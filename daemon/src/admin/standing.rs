@@ -24,7 +24,7 @@ const WATCH_EVERY: Period = Period::from_seconds(60);
 /// Within a day, no rolling window lets the extra amount be spent twice.
 const LONGEST_RAISE: Period = Period::from_seconds(86_400);
 
-fn secure_url(text: &str) -> Result<url::Url> {
+pub fn secure_url(text: &str) -> Result<url::Url> {
     let url = parse_url(text)?;
     if url.scheme() == "http" && !is_loopback(&url) {
         return Err(Error::invalid("plain HTTP is for loopback only").hint("use https"));
@@ -71,6 +71,11 @@ impl Edit<'_> {
             return Err(Error::invalid(format!("there are {MAX_WEBHOOKS} webhooks")).hint("remove one"));
         }
         let hook = Webhook { id, url: secure_url(url)?.into(), events, secret };
+        if self.settings.watches.is_empty()
+            && (hook.events.is_empty() || hook.events.iter().any(|kind| kind.starts_with("balance.")))
+        {
+            self.warnings.push("no balance is watched, so balance.funded never comes, and balance.low only when a payment lacks funds; see `agentpay admin watch set`".into());
+        }
         self.settings.webhooks.push(hook.clone());
         Ok(webhook_view(&hook))
     }
@@ -86,6 +91,7 @@ impl Edit<'_> {
         let (old, Some(terms)) = (self.settings.telegram.take(), terms) else {
             return Ok(telegram_view(&self.settings));
         };
+        let is_new_token = terms.token.is_some();
         let token = terms.token.or(old.as_ref().map(|bot| bot.token.clone()));
         let token = token.filter(|token| {
             token.expose().contains(':')
@@ -97,12 +103,15 @@ impl Edit<'_> {
         })?;
         let fresh = Telegram {
             token: token.clone(),
-            api_url: "https://api.telegram.org".into(),
+            api_url: notify::telegram::API_URL.into(),
             pairing: None,
             user: None,
             caps: Vec::new(),
         };
         let mut bot = Telegram { token, ..old.unwrap_or(fresh) };
+        if is_new_token {
+            bot.api_url = notify::telegram::API_URL.into();
+        }
         if let Some(url) = terms.api_url {
             bot.api_url = secure_url(&url)?.as_str().trim_end_matches('/').into();
         }
@@ -128,7 +137,17 @@ impl Edit<'_> {
             return Err(Error::invalid("passkeys need a host name with no path")
                 .hint("write https://pay.example.com, or http://localhost:8403"));
         }
+        let host = url.as_ref().and_then(url::Url::domain).filter(|host| *host != "localhost");
+        self.warnings.extend(
+            host.map(|host| format!("`agentpay serve` answers to that name only with --allow-host {host}")),
+        );
         self.settings.approval_url = url.map(|url| url.origin().ascii_serialization());
+        let mut passkeys = self.settings.approvers.iter().flat_map(|approver| &approver.passkeys);
+        if passkeys.any(|passkey| Some(&passkey.origin) != self.settings.approval_url.as_ref()) {
+            self.warnings.push(
+                "passkeys that were made at another URL do not work at this one; add them again".into(),
+            );
+        }
         Ok(json!({ "url": self.settings.approval_url }))
     }
 
@@ -150,8 +169,15 @@ impl Edit<'_> {
                 format!("this key is {}'s, and one person counts once", holder.name),
             ));
         }
-        if !self.settings.approvers.iter().any(|approver| names::same(&approver.name, name)) {
-            self.add_approver(name, role, groups, passkey.public_key.clone())?;
+        match self.settings.approvers.iter().find(|approver| names::same(&approver.name, name)) {
+            None => drop(self.add_approver(name, role, groups, passkey.public_key.clone())?),
+            Some(known) if known.role != role || known.groups != groups => self.warnings.push(format!(
+                "{} is already an approver, and keeps the role {} and the groups [{}]",
+                known.name,
+                agentpay_protocol::error::variant_name(&known.role),
+                known.groups.join(", ")
+            )),
+            Some(_) => {}
         }
         let reply = json!({ "name": name, "fingerprint": passkey.fingerprint() });
         self.settings
@@ -162,16 +188,20 @@ impl Edit<'_> {
         Ok(reply)
     }
 
+    pub fn remove_passkeys(&mut self, name: &str) -> Result<Value> {
+        let holder = self.settings.approvers.iter_mut().find(|approver| names::same(&approver.name, name));
+        let holder = holder
+            .ok_or_else(|| Error::new(Code::NotFound, format!("there is no approver {}", quoted(name))))?;
+        Ok(json!({ "name": holder.name, "removed": std::mem::take(&mut holder.passkeys).len() }))
+    }
+
     pub fn set_watch(&mut self, terms: WatchTerms) -> Result<Value> {
         let settings = &self.settings;
         let (network, wallet) = (
             names::network(settings, &terms.network)?,
             names::wallet(settings, terms.wallet.as_deref())?.account.clone(),
         );
-        let is_coin = names::same(&network.native_symbol, &terms.token) || names::same("gas", &terms.token);
-        let token = names::token(settings, network, &terms.token).or_else(|error| {
-            if is_coin { Ok(names::token_at(settings, network, None)) } else { Err(error) }
-        })?;
+        let token = names::token_or_coin(settings, network, &terms.token)?;
         let checked = |top_up: TopUp| {
             [top_up.amount, top_up.daily_cap]
                 .into_iter()
@@ -222,8 +252,9 @@ impl Edit<'_> {
         (network, token): (&str, &str),
         amount: Amount,
         lasts: Option<Period>,
-        at: Timestamp,
+        step: &super::change::Step,
     ) -> Result<Value> {
+        let at = self.tx.now;
         let (settings, lasts) = (&self.settings, lasts.unwrap_or(LONGEST_RAISE));
         let (agent, token) = (
             names::agent(settings, agent)?,
@@ -235,6 +266,7 @@ impl Edit<'_> {
             ));
         }
         let raise = Raise {
+            id: step.id.to_string(),
             agent: agent.id.to_string(),
             asset: token.asset,
             amount,
@@ -242,7 +274,7 @@ impl Edit<'_> {
             until: at.checked_add(lasts.duration()).map_err(Error::internal)?,
         };
         let reply = json!({ "amount": amount, "asset": token.symbol, "until": raise.until });
-        self.settings.raises.retain(|old| old.until > at);
+        self.settings.raises.retain(|old| old.until > step.at);
         self.settings.raises.push(raise);
         Ok(reply)
     }

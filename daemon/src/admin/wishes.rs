@@ -37,20 +37,20 @@ pub fn require_room_for_request(tx: &Tx, agent: Uuid) -> Result<()> {
     Ok(())
 }
 
-/// Where a raise names neither, it is for the one token that the agent can spend.
-fn asset_to_raise(
+/// The network and id of the one token that the agent can spend and that fits what is named.
+pub fn spendable_asset(
     config: &Config,
     agent: &Agent,
-    network: Option<String>,
-    token: Option<String>,
+    network: Option<&str>,
+    token: Option<&str>,
 ) -> Result<(String, String)> {
     let settings = &config.settings;
-    let network = network.map(|name| names::network(settings, &name)).transpose()?;
+    let network = network.map(|name| names::network(settings, name)).transpose()?;
     let spendable =
         config.rules.spendable(&settings.payer(agent)).into_iter().filter_map(|asset| settings.token(asset));
     let fits = |it: &&agentpay_ledger::Token| {
         network.is_none_or(|network| network.id == it.asset.network)
-            && token.as_deref().is_none_or(|name| names::token_is_called(it, name))
+            && token.is_none_or(|name| names::token_is_called(it, name))
     };
     match spendable.filter(fits).collect::<Vec<_>>()[..] {
         [token] => Ok((token.asset.network.clone(), token.asset.id.clone())),
@@ -81,7 +81,7 @@ fn as_change(config: &Config, agent: &Agent, wish: Wish) -> Result<Change> {
             Change::AddSchedule(Box::new(ScheduleTerms { agent: Some(id), ..*terms }))
         }
         Wish::Raise { network, token, amount, expires_in } => {
-            let (network, token) = asset_to_raise(config, agent, network, token)?;
+            let (network, token) = spendable_asset(config, agent, network.as_deref(), token.as_deref())?;
             Change::RaiseBudget { agent: id, network, token, amount, expires_in }
         }
     })

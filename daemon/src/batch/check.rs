@@ -3,11 +3,13 @@
 use std::collections::{BTreeMap, HashMap};
 
 use agentpay_chain::address::{parse_address, token_address};
+use agentpay_ledger::Payment;
 use agentpay_ledger::{Agent, Tx};
 use agentpay_policy::{
-    Action, Asset, Decision, Fee, Leg, Measure, Meter, Payer, Quorum, Standing, Unreadable, Usage, decide,
+    Asset, Decision, Fee, Leg, Measure, Meter, Payer, Quorum, Standing, Unreadable, Usage, decide,
 };
 use agentpay_protocol::batch::Problem;
+use agentpay_protocol::words::agents_words;
 use agentpay_protocol::{Amount, Code, Error, Result, U256, Violation};
 use jiff::Timestamp;
 
@@ -18,8 +20,8 @@ use crate::{Engine, names};
 /// The rows that need a person.
 #[derive(Default)]
 pub struct Asks {
-    /// Keys, with what to show of each.
-    pub rows: Vec<(String, String)>,
+    /// With what to show of each.
+    pub rows: Vec<(super::Order, String)>,
     pub quorums: Vec<Quorum>,
 }
 
@@ -59,12 +61,21 @@ fn likely_cost(fee: &Fee) -> Amount {
 }
 
 impl Findings {
-    fn add(&mut self, tx: &Tx, line: usize, key: String, does: &str, action: &Action) {
-        let config = tx.config();
+    fn add(&mut self, tx: &Tx, line: usize, order: super::Order, draft: &Payment) {
+        let (config, action) = (tx.config(), &draft.action);
         match decide(&config.rules, action, &WithRows(tx, &self.ahead), tx.now) {
             Decision::Allow => {}
             Decision::Approve { reasons, quorums } => {
-                self.asks.rows.push((key, format!("line {line}: {does} ({})", reasons.join("; "))));
+                let labels = [&order.labels.memo, &order.labels.reference, &order.labels.category];
+                let says: String = labels
+                    .into_iter()
+                    .flatten()
+                    .map(|text| format!(", {}", agents_words(Some(text))))
+                    .collect();
+                self.asks.rows.push((
+                    order,
+                    format!("line {line}: {} ({}){says}", draft.summary.description, reasons.join("; ")),
+                ));
                 self.asks.quorums = agentpay_policy::merge_quorums(
                     [std::mem::take(&mut self.asks.quorums), quorums].concat(),
                 );
@@ -146,18 +157,16 @@ impl Engine {
         let (config, now) = (self.ledger.config(), self.ledger.clock().now());
         for lines in lines.chunks(ROWS_PER_JOB) {
             let prepare = |line: &&Line| {
-                let draft = line.order.draft(&config.settings, agent, now)?;
-                Ok((
-                    line.number,
-                    line.order.key.clone(),
-                    draft.summary.description,
-                    Action { fee: fees.get(&line.order.asset).cloned(), ..draft.action },
-                ))
+                let mut draft = line.order.draft(&config.settings, agent, now)?;
+                draft.action.fee = fees.get(&line.order.asset).cloned();
+                Ok((line.number, line.order.clone(), draft))
             };
             let rows = lines.iter().map(prepare).collect::<Result<Vec<_>>>()?;
             let checking = self.ledger.run(move |tx| {
-                rows.into_iter()
-                    .for_each(|(line, key, does, action)| findings.add(tx, line, key, &does, &action));
+                for (line, order, mut draft) in rows {
+                    draft.action.caution = crate::pay::reference::caution(tx, &draft)?;
+                    findings.add(tx, line, order, &draft);
+                }
                 Ok(findings)
             });
             findings = checking.await?;

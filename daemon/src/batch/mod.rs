@@ -1,7 +1,9 @@
 //! Batches. A row is known by what it pays, so a file can be saved anew or reordered and is still the same run.
 
+mod ask;
 mod check;
 mod pay;
+mod recognise;
 mod runs;
 
 use std::collections::HashMap;
@@ -9,9 +11,11 @@ use std::collections::HashMap;
 use agentpay_chain::address::{canonical, checksummed};
 use agentpay_ledger::{Agent, Payment, Settings};
 use agentpay_policy::Asset;
+use agentpay_protocol::batch::RowPayment;
 use agentpay_protocol::batch::refusal;
 use agentpay_protocol::batch::{Batch, MAX_ROWS, Plan, PlannedRow, Problem, Row};
 use agentpay_protocol::call::{Labels, Scope};
+use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Amount, Code, Error, Result};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -20,6 +24,8 @@ use sha2::{Digest, Sha256};
 use crate::pay::mandate::Transfer;
 use crate::principal::{require_scope, require_unfrozen};
 use crate::{Engine, Ticket, names};
+
+use ask::MAX_ROWS_TO_APPROVE;
 
 /// Rows in one job of the ledger, so that other payments get their turn.
 const ROWS_PER_JOB: usize = 500;
@@ -33,12 +39,15 @@ pub struct Order {
     to: String,
     amount: Amount,
     labels: Labels,
+    /// The file's own name for the row.
+    id: Option<String>,
 }
 
 #[derive(Clone)]
 struct Line {
     number: usize,
-    id: Option<String>,
+    /// As the key, with a contact's name in place of its address, which may change.
+    by_name: Option<String>,
     symbol: String,
     order: Order,
 }
@@ -58,6 +67,15 @@ fn short_hash(text: impl AsRef<[u8]>) -> String {
     hex::encode(&Sha256::digest(text)[..12])
 }
 
+fn totals(lines: &[&Line]) -> String {
+    let mut sums = std::collections::BTreeMap::<&str, Amount>::new();
+    for line in lines {
+        let sum = sums.entry(&line.symbol).or_default();
+        *sum = sum.plus(line.order.amount);
+    }
+    sums.iter().map(|(symbol, sum)| format!("{sum} {symbol}")).collect::<Vec<_>>().join(" and ")
+}
+
 /// The lines that can be paid, what is wrong with the others, and warnings about equal ones.
 fn resolve(
     settings: &Settings,
@@ -71,6 +89,9 @@ fn resolve(
     let (mut equal, mut ids) = (HashMap::<String, Vec<usize>>::new(), HashMap::new());
     for row in rows {
         let mut read = || {
+            if row.to.is_empty() {
+                return Err(Error::invalid("it has no recipient"));
+            }
             let to = canonical(names::address(settings, Some(network), &row.to)?);
             let typed = row
                 .token
@@ -79,7 +100,12 @@ fn resolve(
                 .ok_or_else(|| Error::invalid("it names no token, and there is no --token"))?;
             let (token, labels) = (
                 names::token(settings, network, typed)?,
-                Labels { memo: row.memo.clone(), category: batch.category.clone(), ..Labels::default() },
+                Labels {
+                    memo: row.memo.clone(),
+                    category: batch.category.clone(),
+                    reference: row.reference.clone(),
+                    ..Labels::default()
+                },
             );
             let Some(amount) = row.amount else { return Ok(None) };
             if let Some(first) = row.id.as_ref().and_then(|id| ids.insert(id.clone(), row.line)) {
@@ -93,16 +119,21 @@ fn resolve(
                     .map(|first| format!("line {} pays the same as line {first}; both are paid", row.line)),
             );
             alike.push(row.line);
+            let (count, is_named) = (alike.len(), !row.to.eq_ignore_ascii_case(&to));
+            let by_name = is_named.then(|| {
+                format!("name {} {} {} {amount} {count}", row.to.to_lowercase(), network.id, token.asset.id)
+            });
             let order = Order {
-                key: short_hash(format!("{pays} {}", alike.len())),
+                key: short_hash(format!("{pays} {count}")),
                 asset: token.asset,
                 to,
                 amount,
                 labels,
+                id: row.id.clone(),
             };
             order
                 .draft(settings, agent, now)
-                .map(|_| Some(Line { number: row.line, id: row.id.clone(), symbol: token.symbol, order }))
+                .map(|_| Some(Line { number: row.line, by_name, symbol: token.symbol, order }))
         };
         match read() {
             Ok(line) => lines.extend(line),
@@ -126,31 +157,58 @@ impl Engine {
             }
             Ok((rows.iter().all(|row| row.amount.is_some()), resolve(settings, agent, &batch, rows, now)?))
         })?;
+        let checked = async {
+            let run = self.find_run(agent, &batch, &lines).await?;
+            let payments = self.payments_of(&run, &lines).await?;
+            let is_unpaid = |paid: &Option<RowPayment>| paid.as_ref().is_none_or(|it| it.is_void);
+            let unpaid: Vec<&Line> = lines
+                .iter()
+                .zip(&payments)
+                .filter(|(_, paid)| is_unpaid(paid))
+                .map(|(line, _)| line)
+                .collect();
+            if !unpaid.is_empty() {
+                require_unfrozen(settings, &agent.wallet, Some(agent.id))?;
+            }
+            Ok::<_, Error>((self.check_rows(agent, &unpaid).await?, run, payments, unpaid))
+        };
+        let checked = checked.await;
         if !problems.is_empty() || !is_whole {
-            return Err(refusal(Code::InvalidInput, problems));
+            let more: Vec<Problem> =
+                checked.err().and_then(|error| error.detail("problems")).unwrap_or_default();
+            return Err(refusal(Code::InvalidInput, [problems, more].concat()));
         }
-        let run = self.find_run(agent.id, &batch, &lines).await?;
-        let payments = self.payments_of(&run, &lines).await?;
-        let unpaid: Vec<&Line> = lines
-            .iter()
-            .zip(&payments)
-            .filter(|(_, paid)| paid.as_ref().is_none_or(|it| it.is_void))
-            .map(|(line, _)| line)
-            .collect();
-        if !unpaid.is_empty() {
-            require_unfrozen(settings, &agent.wallet, Some(agent.id))?;
+        let (asks, run, payments, unpaid) = checked?;
+        if asks.rows.len() > MAX_ROWS_TO_APPROVE {
+            let message = format!(
+                "{} rows need a person, and one request shows at most {MAX_ROWS_TO_APPROVE}",
+                asks.rows.len()
+            );
+            return Err(Error::invalid(message).hint("split the file"));
         }
-        let asks = self.check_rows(agent, &unpaid).await?;
-        let (run_id, needs_approval) = (run.name.clone(), !asks.rows.is_empty());
-        let approval_request_id =
-            if batch.dry_run { None } else { self.store_run(&ticket, run, &lines, &unpaid, asks).await? };
-        let planned = |(Line { number, id, symbol, order }, payment)| PlannedRow {
+        let (run_id, needs_approval, mut approval_request_id) =
+            (run.name.clone(), !asks.rows.is_empty(), None);
+        let description = format!(
+            "pay {} row(s) of the batch {}, {} in all",
+            unpaid.len(),
+            quoted(&run.name),
+            totals(&unpaid)
+        );
+        if !batch.dry_run {
+            self.store_run(&ticket, &run, &unpaid, &description).await?;
+        }
+        if !batch.dry_run && needs_approval {
+            let rows_hash = run.files.last().cloned().unwrap_or_default();
+            approval_request_id =
+                self.ledger.run(move |tx| ask::ask(tx, run, asks, description, rows_hash)).await?;
+        }
+        let planned = |(Line { number, symbol, order, .. }, payment)| PlannedRow {
             line: number,
             key: order.key,
             to: checksummed(&order.to),
             amount: order.amount,
             asset: symbol,
-            id,
+            id: order.id,
             payment,
         };
         Ok(Plan {

@@ -72,6 +72,8 @@ fn pay_row(tx: &mut Tx, principal: &Principal, asked: &PayRows, row: StoredRow) 
             Error::new(Code::ApprovalRejected, "the batch is not approved").hint("run it again to ask")
         );
     }
+    // An approval is for one payment, also if that was cancelled.
+    let row = StoredRow { approval: row.approval.filter(|_| row.payment.is_none()), ..row };
     let mut payment = row.order.draft(settings, agent, tx.now)?;
     (payment.broadcast, payment.mandate) =
         (asked.broadcast, Some(Mandate::Batch { run_id: asked.run_id.clone(), approval: row.approval }));

@@ -101,7 +101,9 @@ impl Engine {
             let (mut answer, reader) = Reader::begin(&request, response).await;
             let rest = Download::direct(&mut answer, reader, errand.max_bytes);
             let failure = (!answer.is_ok()).then(|| {
+                let may_pass = matches!(answer.status, 408 | 429 | 500..);
                 unpaid(Error::new(Code::HttpFailed, format!("the server answered {}", answer.status)))
+                    .retryable(may_pass)
             });
             return Ok(Met::Answer(Box::new((
                 Fetched { answer: Some(answer), failure, ..Fetched::default() },

@@ -174,7 +174,7 @@ impl Follower {
                 let has_turn = leases.is_empty() || payment.options.nonce.is_some() || payment.by_admin;
                 if !record::expire_if_due(tx, &mut payment)?
                     && payment.stage() == Stage::Cleared
-                    && payment.broadcast
+                    && payment.goes_on_unasked()
                     && has_turn
                 {
                     ready.push(payment);
@@ -202,7 +202,7 @@ impl Follower {
                 }
             }
             let cleared = tx.in_lane(lane, Stage::Cleared, None, 4 * BATCH)?;
-            if cleared.iter().any(|payment| payment.broadcast) {
+            if cleared.iter().any(Payment::goes_on_unasked) {
                 // The chain shows when a leased nonce is used.
                 (paces.on_chain, paces.off_chain) = (Pace::Eager, Pace::Eager);
             } else if !cleared.is_empty() || tx.lane_has(lane, Stage::Waiting)? {

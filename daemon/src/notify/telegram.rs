@@ -20,6 +20,7 @@ use crate::approval::Ballot;
 use crate::principal::{token_hash, unauthorized};
 use crate::{Engine, Principal, names};
 
+pub const API_URL: &str = "https://api.telegram.org";
 const POLL_SECONDS: u64 = 50;
 /// The Bot API's limit, in UTF-16 units.
 const MAX_TEXT: usize = 4_096;
@@ -59,6 +60,20 @@ async fn call(bot: &Telegram, method: &str, params: Value) -> Result<Value> {
     } else {
         Err(Error::new(Code::HttpFailed, format!("Telegram said: {}", refused())))
     }
+}
+
+/// A new token must be a bot's before it ends the pairing that there is.
+pub async fn check_token(terms: &agentpay_protocol::standing::TelegramTerms) -> Result<()> {
+    let Some(token) = terms.token.clone() else { return Ok(()) };
+    let api_url = crate::admin::secure_url(terms.api_url.as_deref().unwrap_or(API_URL))?
+        .as_str()
+        .trim_end_matches('/')
+        .into();
+    let bot = Telegram { token, api_url, pairing: None, user: None, caps: Vec::new() };
+    call(&bot, "getMe", json!({}))
+        .await
+        .map(drop)
+        .map_err(|error| error.hint("check the token from @BotFather; nothing was changed"))
 }
 
 /// All of it is marked as code, so that Telegram makes no link or command of an agent's words.
@@ -120,23 +135,25 @@ impl Engine {
         let text = lines
             .map(|(label, value)| format!("{label}: {}\n", printable(&value, usize::MAX)))
             .collect::<String>();
-        let is_whole = text.encode_utf16().count() < MAX_TEXT - 200;
+        let is_whole = text.encode_utf16().count() < MAX_TEXT - 500;
         let can_approve = is_whole
             && request.needs.is_empty()
             && payment.as_ref().is_some_and(|it| require_within_caps(&config.settings, it).is_ok());
         let button =
             |label: &str| json!({ "text": label, "callback_data": format!("{} {id}", label.to_lowercase()) });
+        let link = payment
+            .as_ref()
+            .and_then(|it| it.approval_url(&config.settings))
+            .map(|url| format!("with a passkey: {url}\n"))
+            .unwrap_or_default();
         let buttons: Vec<Value> = can_approve
             .then(|| button("Approve"))
             .into_iter()
             .chain(payment.map(|_| button("Reject")))
             .collect();
-        let headline = if can_approve {
-            "Approval needed"
-        } else {
-            "Approval needed; this one is approved at the terminal or with a passkey"
-        };
-        say(bot, &format!("{headline}\n{text}"), &buttons).await
+        let headline =
+            if can_approve { "Approval needed" } else { "Approval needed; this one cannot be approved here" };
+        say(bot, &format!("{headline}\n{link}{text}"), &buttons).await
     }
 
     /// Waits for updates once, and acts on them.
@@ -204,7 +221,11 @@ impl Engine {
         let text = match self.cast(id.parse().unwrap_or_default(), Ballot::Telegram(verdict)).await {
             Ok(request) => format!(
                 "{}: {}",
-                if verdict == Verdict::Approve { "Approved" } else { "Rejected" },
+                if verdict == Verdict::Approve {
+                    "Approved; it is paid if the limits still allow it and nothing is frozen"
+                } else {
+                    "Rejected"
+                },
                 request.payment.map(|it| it.summary.description).unwrap_or_default()
             ),
             Err(error) => format!("Nothing was done: {error}"),

@@ -12,7 +12,7 @@ pub mod plan;
 pub mod price;
 pub mod quote;
 pub mod record;
-mod reference;
+pub mod reference;
 mod reserve;
 pub mod resolve;
 pub mod retry;
@@ -149,7 +149,7 @@ impl Engine {
     pub(crate) async fn advance(&self, payment: Payment) -> Result<Payment> {
         match payment.stage() {
             // A purchase is signed only with its request at hand, for a challenge of that moment.
-            Stage::Cleared if payment.purchase.is_some() || payment.awaits_execution => Ok(payment),
+            Stage::Cleared if payment.purchase.is_some() || payment.reserved_until.is_some() => Ok(payment),
             Stage::Cleared => self.sign_cleared(payment).await,
             _ => self.sign_leftover(payment).await,
         }

@@ -67,6 +67,7 @@ pub fn decide_and_record(tx: &mut Tx, payment: &mut Payment, quote: Quote) -> Re
         Plan::Authorize { .. } => return Err(Error::internal("an authorization was not quoted")),
     };
     hold(tx, payment)?;
+    note_counterparties(tx, payment)?;
     past::remember(tx, payment)?;
     payment.status = if payment.broadcast { Status::Broadcast } else { Status::Signed };
     payment.signed_at_block = quote.block;
@@ -231,6 +232,10 @@ pub fn hold(tx: &Tx, payment: &mut Payment) -> Result<()> {
             Measure::Count => payment.count_hold = Some(hold),
         }
     }
+    Ok(())
+}
+
+fn note_counterparties(tx: &Tx, payment: &Payment) -> Result<()> {
     let mut paid = payment.action.legs.iter().filter(|leg| !leg.base_units.0.is_zero());
     paid.try_for_each(|leg| tx.note_counterparty(&payment.action.payer, leg, payment.approval.is_some()))
 }
@@ -293,8 +298,12 @@ pub fn expire_if_due(tx: &mut Tx, payment: &mut Payment) -> Result<bool> {
     let due = matches!(payment.stage(), Stage::Waiting | Stage::Cleared) && expiry(payment) <= tx.now;
     if due {
         tx.audit("daemon", "expired", json!({ "payment_id": payment.id }))?;
-        let why = Error::new(Code::ApprovalExpired, "the request expired before it was approved and signed")
-            .hint("ask again, with a new key if it had one");
+        let cause = if payment.reserved_until.is_some() {
+            "the reservation was not executed within 5 minutes"
+        } else {
+            "the request expired before it was approved and signed"
+        };
+        let why = Error::new(Code::ApprovalExpired, cause).hint("ask again, with a new key if it had one");
         payment.replay_until = None;
         close_unsigned(tx, payment, Status::Expired, why)?;
     }

@@ -38,10 +38,9 @@ fn claims(tx: &Tx, payment: &Payment) -> Result<Vec<Claims>> {
     let read = |name: String| {
         let id = format!("{} {name}", payment.summary.counterparty);
         let mut claims = tx.get(&id)?.unwrap_or(Claims { id, payments: Vec::new() });
-        let is_live = |id: &Uuid| {
-            *id != payment.id && !matches!(tx.find_payment(*id), Ok(Some(other)) if other.is_void())
-        };
-        claims.payments.retain(is_live);
+        claims.payments.retain(|id| {
+            *id == payment.id || !matches!(tx.find_payment(*id), Ok(Some(other)) if other.is_void())
+        });
         Ok(claims)
     };
     reference.chain(labels.invoice.iter().map(|invoice| invoice.sha256.clone())).map(read).collect()
@@ -49,16 +48,21 @@ fn claims(tx: &Tx, payment: &Payment) -> Result<Vec<Claims>> {
 
 /// Why a person should look at it, if it repeats an earlier one.
 pub fn caution(tx: &Tx, payment: &Payment) -> Result<Option<String>> {
-    let earlier = claims(tx, payment)?.into_iter().flat_map(|claims| claims.payments).next();
+    let earlier = claims(tx, payment)?
+        .into_iter()
+        .filter_map(|claims| claims.payments.first().copied())
+        .find(|first| *first != payment.id);
     Ok(earlier.map(|id| format!("payment {id} has the same reference or invoice, and the same payee")))
 }
 
 pub fn note(tx: &Tx, payment: &Payment) -> Result<()> {
-    claims(tx, payment)?.into_iter().try_for_each(|mut claims| {
-        claims.payments.truncate(7);
-        claims.payments.push(payment.id);
-        tx.put(&claims)
-    })
+    claims(tx, payment)?.into_iter().filter(|claims| !claims.payments.contains(&payment.id)).try_for_each(
+        |mut claims| {
+            claims.payments.truncate(7);
+            claims.payments.push(payment.id);
+            tx.put(&claims)
+        },
+    )
 }
 
 impl Engine {

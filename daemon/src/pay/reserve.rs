@@ -11,6 +11,8 @@ use crate::{Engine, Ticket, report};
 
 const LASTS: SignedDuration = SignedDuration::from_mins(5);
 const MAX_OPEN: u32 = 100;
+/// Few enough that the follower always sees the payments that wait beside them.
+const MAX_IN_LANE: u32 = 300;
 
 pub fn hold_back(tx: &mut Tx, payment: &mut Payment) -> Result<()> {
     if tx
@@ -21,6 +23,11 @@ pub fn hold_back(tx: &mut Tx, payment: &mut Payment) -> Result<()> {
         >= MAX_OPEN as usize
     {
         return Err(super::nonce::busy(format!("this agent has {MAX_OPEN} open reservations")));
+    }
+    if tx.count_in_lane(&payment.lane(), Stage::Cleared)? >= MAX_IN_LANE {
+        return Err(super::nonce::busy(format!(
+            "{MAX_IN_LANE} payments of this wallet are reserved or wait to be signed"
+        )));
     }
     record::hold(tx, payment)?;
     payment.reserved_until = Some(tx.now.checked_add(LASTS).map_err(Error::internal)?);

@@ -56,10 +56,14 @@ pub fn claim(
 ) -> Result<Payment> {
     if payment.fingerprint != asked.fingerprint {
         let message = format!(
-            "this idempotency key belongs to payment {}, which has other parameters: {}",
-            payment.id, payment.summary.description
+            "this idempotency key belongs to payment {} ({}: {}), and this request differs from that one, if only in a memo or another option",
+            payment.id, payment.status, payment.summary.description
         );
-        return Err(Error::new(Code::IdempotencyConflict, message).hint("use a new key for a new payment"));
+        let hint =
+            "if this was a retry, that is your payment, so do not pay again; a new payment needs a new key";
+        return Err(Error::new(Code::IdempotencyConflict, message)
+            .hint(hint)
+            .details(serde_json::json!({ "payment_id": payment.id })));
     }
     ticket.redeem(tx)?;
     callers.attach(payment.id, &ticket.caller);

@@ -14,19 +14,20 @@ impl Engine {
     pub(crate) async fn arrivals(
         &self,
         principal: &Principal,
-        network: &str,
+        network: Option<&str>,
         token: Option<&str>,
         after_block: Option<u64>,
     ) -> Result<Value> {
         let config = self.ledger.config();
         let (settings, now) = (&config.settings, self.ledger.clock().now());
         principal.reader(settings, now)?;
-        let (wallet, network) =
-            (parse_address(&principal.agent(settings, now)?.wallet)?, names::network(settings, network)?);
-        let token = token.map_or_else(
-            || Ok(names::token_at(settings, network, None)),
-            |typed| names::token(settings, network, typed),
-        )?;
+        let agent = principal.agent(settings, now)?;
+        let (network, token) = match (network, token) {
+            (Some(network), Some(token)) => (network.into(), token.into()),
+            _ => crate::admin::spendable_asset(&config, agent, network, token)?,
+        };
+        let (wallet, network) = (parse_address(&agent.wallet)?, names::network(settings, &network)?);
+        let token = names::token_or_coin(settings, network, &token)?;
         let contract = token_address(&token.asset.id);
         let mut reply = json!({
             "address": wallet.to_string(), "chain_id": chain_id(&network.id)?, "network": network.key(), "asset": token.symbol,

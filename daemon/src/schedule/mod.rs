@@ -74,6 +74,10 @@ fn pay(tx: &mut Tx, schedule: &Schedule, run: Run) -> Result<Option<Uuid>> {
 /// Deals with the runs that are due. Returns when the next one is.
 fn advance(tx: &mut Tx, schedule: &Schedule) -> Result<Option<Timestamp>> {
     let (mut progress, now) = (progress(tx, schedule)?, tx.now);
+    let (is_new, is_restored) = (
+        tx.get::<Progress>(&schedule.id.to_string())?.is_none(),
+        tx.config().settings.frozen_before_restore.is_some(),
+    );
     let mut runs = schedule.recurrence.runs(progress.last).map_err(Error::internal)?.peekable();
     let (before, mut missed, mut made) = (progress.last, Vec::new(), 0);
     while missed.len() < RUNS_AT_ONCE
@@ -82,12 +86,14 @@ fn advance(tx: &mut Tx, schedule: &Schedule) -> Result<Option<Timestamp>> {
     {
         let is_latest = runs.peek().is_none_or(|next| next.at > now);
         let is_paid = match schedule.catch_up {
-            CatchUp::All => true,
+            // Before it was in force, the daemon has missed nothing.
+            CatchUp::All => is_latest || !is_new,
             CatchUp::Latest => is_latest,
             CatchUp::None => is_latest && now.duration_since(run.at) <= ON_TIME,
         };
         progress.last = Some(run);
-        if is_paid && schedule.state == ScheduleState::Active {
+        // A restored ledger does not know which runs were paid since, so it pays none that is due.
+        if is_paid && !is_restored && schedule.state == ScheduleState::Active {
             progress.last_payment_id = pay(tx, schedule, run)?.or(progress.last_payment_id);
             (made, progress.made) = (made + 1, progress.made + 1);
         } else {
@@ -109,7 +115,7 @@ fn advance(tx: &mut Tx, schedule: &Schedule) -> Result<Option<Timestamp>> {
             &message,
         )?;
     }
-    if progress.last != before {
+    if is_new || progress.last != before {
         tx.put(&progress)?;
     }
     Ok(runs.peek().map(|next| next.at))
@@ -139,16 +145,11 @@ impl Engine {
     pub async fn run_schedules(&self) -> Result<Option<Timestamp>> {
         let running = self.ledger.run(|tx| {
             let config = tx.config();
-            // A restored ledger does not know which runs were paid since, so it skips what is due.
-            let as_run = |schedule: &Schedule| match config.settings.frozen_before_restore {
-                Some(_) => Schedule { state: ScheduleState::PausedByAdmin, ..schedule.clone() },
-                None => schedule.clone(),
-            };
             let next = config
                 .settings
                 .schedules
                 .iter()
-                .map(|schedule| advance(tx, &as_run(schedule)))
+                .map(|schedule| advance(tx, schedule))
                 .collect::<Result<Vec<_>>>()?;
             Ok(next.into_iter().flatten().min())
         });

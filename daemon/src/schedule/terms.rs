@@ -29,7 +29,7 @@ pub fn in_words(Recurrence { repeat, timezone, start, until, count }: &Recurrenc
     let ends: Vec<String> = until
         .map(|date| format!("until {date}"))
         .into_iter()
-        .chain(count.map(|count| format!("at most {count} times")))
+        .chain(count.map(|count| format!("at most {count} time(s)")))
         .collect();
     format!(
         "{how} from {start} {timezone}, {}",
@@ -41,6 +41,9 @@ fn start(typed: Option<&str>, zone: &TimeZone, now: Timestamp) -> Result<DateTim
     let Some(text) = typed.map(str::trim) else {
         return Ok(zone.to_datetime(Timestamp::constant(now.as_second(), 0)));
     };
+    if text.contains('[') {
+        return Err(Error::invalid("the time names a zone of its own").hint("give the zone with --timezone"));
+    }
     let local = text.parse::<Timestamp>().map(|at| zone.to_datetime(at)).or_else(|_| text.parse());
     local.map_err(|_| {
         Error::invalid(format!("{} is not a date and time", quoted(text)))
@@ -90,14 +93,13 @@ fn recurrence(terms: &ScheduleTerms, now: Timestamp) -> Result<Recurrence> {
 
 pub fn add(settings: &mut Settings, terms: ScheduleTerms, id: Uuid, now: Timestamp) -> Result<Schedule> {
     let name = names::new_name("a schedule", &terms.name)?;
-    if settings.schedules.len() >= MAX_SCHEDULES
-        || settings.schedules.iter().any(|other| names::same(&other.name, &name))
-    {
-        return Err(Error::new(
-            Code::AlreadyExists,
-            format!("the schedule {name} exists, or there are {MAX_SCHEDULES}"),
-        )
-        .hint("choose another name, or cancel one"));
+    if settings.schedules.iter().any(|other| names::same(&other.name, &name)) {
+        return Err(Error::new(Code::AlreadyExists, format!("there is already a schedule {name}"))
+            .hint("choose another name, or cancel it"));
+    }
+    if settings.schedules.len() >= MAX_SCHEDULES {
+        return Err(Error::invalid(format!("there are {MAX_SCHEDULES} schedules"))
+            .hint("cancel one, such as a finished one"));
     }
     let agent = names::agent(
         settings,

@@ -172,7 +172,7 @@ impl Server {
                 reply(self.await_news(&ticket, timeout_ms, ask, |page| Some(page.next) != after).await)
             }
             Call::Arrivals { network, token, after_block } => {
-                engine.arrivals(&principal, &network, token.as_deref(), after_block).await
+                engine.arrivals(&principal, network.as_deref(), token.as_deref(), after_block).await
             }
             Call::Browser(call) => self.for_browser(call).await,
             Call::Approvals { pending_only } => engine.approval_requests(ticket, pending_only).await,

@@ -35,8 +35,8 @@ pub struct Operation {
     pub about: &'static str,
     /// A method and a path.
     pub route: (&'static str, &'static str),
-    /// It is an MCP tool for agents with this scope.
-    pub tool_for: Option<Scope>,
+    /// It is an MCP tool for agents with one of these scopes.
+    pub tool_for: &'static [Scope],
     pub effect: Effect,
     own_fields: &'static [Field],
     pub shape: &'static Shape,

@@ -9,12 +9,14 @@ use agentpay_protocol::shown::{self, Style};
 use agentpay_protocol::view::{Payment, Status};
 use agentpay_protocol::{Code, Error, Result};
 use base64::prelude::{BASE64_STANDARD, Engine};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::field::Arguments;
 use super::{Done, Surface, page, shape};
 
 const RECEIPT: Duration = Duration::from_secs(30);
+/// More would fill a model's context.
+const MAX_TOOL_BODY_BYTES: usize = 100 * 1024;
 
 fn asked_wait(given: &Arguments) -> Option<Duration> {
     given.value("wait_seconds").as_u64().map(Duration::from_secs)
@@ -225,7 +227,27 @@ pub fn fetch(client: &mut Client, given: &Arguments) -> Result<Done> {
         answer.body = Body(whole);
         fetched.failure = fetched.failure.take().or(read.err().map(safe_to_repeat));
     }
-    let body = shown::fetched(&fetched);
+    let mut body = shown::fetched(&fetched);
+    // Parsing JSON can change it. A program also gets its bytes, and a model gets its text in place of both.
+    match (
+        fetched.answer.as_ref().map(|answer| (&answer.body, std::str::from_utf8(&answer.body.0))),
+        given.surface,
+    ) {
+        (Some((bytes, Ok(text))), Surface::Http) if body["body"] != text => {
+            body["body_base64"] = json!(bytes)
+        }
+        (Some((_, Ok(text))), Surface::Mcp) => {
+            let shown = &text[..text.floor_char_boundary(MAX_TOOL_BODY_BYTES)];
+            shown::extend(
+                &mut body,
+                json!({ "body": shown, "body_base64": null, "truncated": shown.len() < text.len() }),
+            )
+        }
+        (Some((bytes, Err(_))), Surface::Mcp) if bytes.0.len() > MAX_TOOL_BODY_BYTES => {
+            shown::extend(&mut body, json!({ "body_base64": null, "truncated": true }))
+        }
+        _ => {}
+    }
     let done = match &fetched.payment {
         Some(payment) => Done::about(payment, body, given.surface),
         None => body.into(),

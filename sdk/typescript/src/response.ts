@@ -38,13 +38,10 @@ export class PaidResponse {
   text(): string {
     const { body, body_base64: encoded } = this.#fetched;
     if (encoded) return Buffer.from(encoded, "base64").toString();
-    if (body == null) return "";
-    // The gateway sends a JSON body parsed, so its spacing is lost.
-    return typeof body === "string" ? body : JSON.stringify(body);
+    return typeof body === "string" ? body : "";
   }
 
   json(): unknown {
-    const isJson = /[/+]json\s*(;|$)/i.test(this.headers["content-type"] ?? "");
-    return isJson && this.#fetched.body != null ? this.#fetched.body : JSON.parse(this.text());
+    return JSON.parse(this.text());
   }
 }

@@ -2,7 +2,6 @@
 
 import base64
 import json
-import re
 from typing import Any
 
 from ._types import Payment
@@ -18,10 +17,8 @@ class Response:
         self.headers: dict[str, str] = fetched.get("headers", {})
         self.payment: Payment | None = fetched["payment"]
         self.idempotency_key: str = idempotency_key
-        self._body = body = fetched.get("body")
-        # The gateway sends a JSON body parsed, so its spacing is lost.
-        text = body if isinstance(body, str) else json.dumps(body, ensure_ascii=False, separators=(",", ":"))
-        self.content: bytes = b"" if body is None else text.encode()
+        body = fetched.get("body")
+        self.content: bytes = body.encode() if isinstance(body, str) else b""
         if "body_base64" in fetched:
             self.content = base64.b64decode(fetched["body_base64"])
 
@@ -30,8 +27,7 @@ class Response:
         return self.content.decode(errors="replace")
 
     def json(self) -> Any:
-        is_json = re.search(r"[/+]json\s*(;|$)", self.headers.get("content-type", ""), re.IGNORECASE)
-        return self._body if is_json and self._body is not None else json.loads(self.content)
+        return json.loads(self.content)
 
     def __repr__(self) -> str:
         return f"<Response {self.status}>"

@@ -1,0 +1,76 @@
+//! What the daemon uses: memory, and the processor when it is idle. It reads Linux's /proc.
+
+use std::time::{Duration, Instant};
+
+use agentpay_protocol::call::Call;
+
+use crate::aged::{self, MILLION};
+use crate::signing::{connect, sign};
+use crate::support::{ALICE, Cli, Value, World};
+use crate::timing::{figure, median_and_p99, timed};
+
+fn process_file(cli: &Cli, name: &str) -> String {
+    std::fs::read_to_string(format!("/proc/{}/{name}", cli.daemon().unwrap().as_raw_nonzero())).unwrap()
+}
+
+fn resident_mb(cli: &Cli) -> f64 {
+    let status = process_file(cli, "status");
+    status.split_once("VmRSS:").unwrap().1.split_whitespace().next().unwrap().parse::<f64>().unwrap()
+        * 1_024.0
+        / 1e6
+}
+
+fn ticks(cli: &Cli) -> u64 {
+    process_file(cli, "stat").split(' ').skip(13).take(2).map(|ticks| ticks.parse::<u64>().unwrap()).sum()
+}
+
+pub fn idle() {
+    let world = World::new();
+    world.settles_as(&world.pay("1", ALICE).ok(), "confirmed");
+    std::thread::sleep(Duration::from_secs(2));
+    let used = || (ticks(&world), world.proxy.calls("").len());
+    let before = used();
+    std::thread::sleep(Duration::from_secs(30));
+    let after = used();
+    figure(
+        "30 s idle",
+        format!("{} CPU ticks, {} RPC calls", after.0 - before.0, after.1 - before.1),
+        "none",
+        after == before,
+    );
+}
+
+pub fn demo() {
+    let (median, _) = median_and_p99((0..5).map(|_| timed(|| Cli::new().run("demo").ok())).collect());
+    figure("`demo`", format!("{median:.2?}"), "3 s", median.as_secs() < 3);
+}
+
+/// About 100 signatures a second, each with a new connection, and a page of history after every 20.
+pub fn soak() {
+    let world = aged::with(MILLION);
+    world.restart_daemon();
+    let at_start = resident_mb(&world);
+    figure(
+        "resident after unlock, with 1,000,000 payments",
+        format!("{at_start:.1} MB"),
+        "50 MB",
+        at_start <= 50.0,
+    );
+    let one_minute = |_| {
+        let started = Instant::now();
+        while started.elapsed() < Duration::from_secs(60) {
+            (0..20).for_each(|_| sign(&mut connect(&world)));
+            connect(&world).call::<Value>(Call::History(Box::default())).unwrap();
+            std::thread::sleep(Duration::from_millis(150));
+        }
+        resident_mb(&world)
+    };
+    let minutes: Vec<f64> = (0..10).map(one_minute).collect();
+    let is_flat = minutes.iter().all(|mb| *mb <= 50.0 && *mb <= minutes[1] * 1.05);
+    figure(
+        "resident in each minute of a soak",
+        format!("{minutes:.1?} MB"),
+        "50 MB, within 5% of the second",
+        is_flat,
+    );
+}

@@ -1,0 +1,62 @@
+//! Gives each command's help its examples. It is done only when help is asked for.
+
+use clap::{Command, CommandFactory};
+
+use crate::args::Cli;
+
+const EXAMPLES: &str = include_str!("examples.txt");
+const MOST_SHOWN: usize = 3;
+
+fn examples(path: &str) -> Vec<String> {
+    let is_of_it =
+        |line: &&str| line.strip_prefix(path).is_some_and(|rest| rest.is_empty() || rest.starts_with(' '));
+    let own: Vec<String> = EXAMPLES.lines().filter(is_of_it).take(MOST_SHOWN).map(String::from).collect();
+    match path.strip_prefix("admin ") {
+        // The admin's form of an agent's command.
+        Some(agents) if own.is_empty() => {
+            examples(agents).iter().map(|line| format!("admin {line}")).collect()
+        }
+        _ => own,
+    }
+}
+
+fn add_examples(command: Command, parents: &str) -> Command {
+    let path = format!("{parents}{}", command.get_name());
+    let lines: String = examples(&path).iter().map(|line| format!("\n  agentpay {line}")).collect();
+    command
+        .after_help(format!("Example:{lines}"))
+        .mut_subcommands(|child| add_examples(child, &format!("{path} ")))
+}
+
+pub fn with_examples() -> Command {
+    Cli::command().mut_subcommands(|command| add_examples(command, ""))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn every_command_has_an_example_and_every_example_parses() {
+        let mut open = vec![with_examples()];
+        while let Some(parent) = open.pop() {
+            for command in parent.get_subcommands() {
+                assert!(
+                    command.get_after_help().unwrap().to_string().contains("agentpay"),
+                    "{} {}",
+                    parent.get_name(),
+                    command.get_name()
+                );
+                open.push(command.clone());
+            }
+        }
+        for line in EXAMPLES.lines() {
+            let line = format!("agentpay {line}").replace(" ID", &format!(" {}", uuid::Uuid::max()));
+            assert_eq!(
+                Cli::command().try_get_matches_from(line.split(' ')).err().map(|error| error.to_string()),
+                None,
+                "{line}"
+            );
+        }
+    }
+}
