@@ -31,6 +31,8 @@ fn main() {
         "the parts are {:?}",
         PARTS.map(|(name, _)| name)
     );
+    // What the build has just written would otherwise reach the disk in the first part's time.
+    rustix::fs::sync();
     println!("| work | ours: median, p99 | baseline: median, p99 | ratio | goal |\n|---|---|---|---|---|");
     PARTS
         .iter()

@@ -96,6 +96,9 @@ pub fn under_load() {
     let before = world.proxy.calls("").len();
     pay_all(&agents);
     let each = (world.proxy.calls("").len() - before) as f64 / TRANSFERS as f64;
+    let mut counts = std::collections::BTreeMap::<String, usize>::new();
+    world.proxy.methods().into_iter().skip(before).for_each(|method| *counts.entry(method).or_default() += 1);
+    eprintln!("calls by method: {counts:?}");
     figure("RPC calls for a payment under that load", format!("{each:.2}"), "4", each <= 4.0);
 }
 

@@ -302,3 +302,20 @@ fn a_freeze_stops_resending() {
     world.admin("unfreeze").ok();
     assert_paid_once(&world, &payment);
 }
+
+#[test]
+fn payments_that_share_a_reading_of_the_chain_cannot_spend_more_than_the_wallet_has() {
+    let world = World::with_limit("--daily 5000");
+    world.chain.automine(false);
+    let mut wire = Wire::to(&world);
+    let codes: Vec<Value> =
+        (0..12).map(|_| wire.ask(&Wire::transfer(&world, "100", ALICE))["error"]["code"].take()).collect();
+    assert_eq!(codes, [vec![Value::Null; 10], vec![json!("InsufficientFunds"); 2]].concat());
+
+    world.chain.automine(true);
+    until("all are mined", || {
+        world.chain.mine(1);
+        world.chain.balance(ALICE) == "1000"
+    });
+    assert_eq!(world.nonce(), 10);
+}

@@ -87,6 +87,7 @@ struct Health {
 struct Endpoint {
     url: Url,
     health: Mutex<Health>,
+    checking: tokio::sync::Mutex<()>,
 }
 
 impl Endpoint {
@@ -177,6 +178,8 @@ impl Endpoint {
     }
 
     async fn check_chain(&self, expected: u64) -> Result<(), RpcError> {
+        // Calls that come together share one check, but none waits long for another's.
+        let _turn = tokio::time::timeout(Duration::from_secs(1), self.checking.lock()).await;
         if self.health().chain_checked_at.is_some_and(|at| at.elapsed() < CHAIN_CHECK_LASTS) {
             return Ok(());
         }
@@ -213,7 +216,9 @@ pub struct Endpoints {
 impl Endpoints {
     /// Without a chain id, any chain will do.
     pub fn new(urls: &[String], chain_id: Option<u64>) -> Result<Self> {
-        let endpoint = |url: &String| Ok(Endpoint { url: parse_url(url)?, health: Mutex::default() });
+        let endpoint = |url: &String| {
+            Ok(Endpoint { url: parse_url(url)?, health: Mutex::default(), checking: Default::default() })
+        };
         Ok(Self {
             endpoints: urls.iter().map(endpoint).collect::<Result<_>>()?,
             chain_id,

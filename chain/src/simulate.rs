@@ -42,10 +42,13 @@ pub async fn estimate_gas(node: &Node, message: &Message) -> Result<u64> {
     }
 }
 
-/// Runs a token's function, which may return nothing, or return false in place of reverting.
-pub async fn check_token_call(node: &Node, message: &Message) -> Result<()> {
-    let output: Bytes = node.ask("eth_call", json!([message, At::Latest])).await.map_err(explain)?;
+/// Runs a transfer, within `gas` if that is given. A token's function may return nothing, or return false in place of reverting.
+pub async fn check_call(node: &Node, message: &Message, gas: Option<u64>) -> Result<()> {
+    let mut call = json!(message);
+    gas.into_iter().for_each(|gas| call["gas"] = json!(U64::from(gas)));
+    let output: Bytes = node.ask("eth_call", json!([call, At::Latest])).await.map_err(explain)?;
     match message.to {
+        _ if message.data.is_empty() => Ok(()),
         Some(token) if output.is_empty() && node.code(token).await?.is_empty() => {
             Err(would_revert(&format!("there is no contract at {token} on this network")))
         }

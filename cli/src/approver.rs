@@ -29,6 +29,7 @@ pub struct Key {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Approver {
     /// Make a key, and FILE.pub for the admin
     Keygen {

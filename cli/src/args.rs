@@ -72,7 +72,9 @@ impl Global {
     }
 }
 
+// Only the command that is run has its arguments built, here and in the groups below, so that it starts sooner.
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Command {
     /// Send a token
     Transfer(pay::Transfer),
@@ -144,8 +146,11 @@ pub enum Command {
     /// Close the home and its files to other users, and show the status
     Repair(status::Status),
     /// The owner's commands. They take the vault password
-    #[command(subcommand)]
-    Admin(admin::Admin),
+    #[command(arg_required_else_help = true)]
+    Admin {
+        #[command(subcommand)]
+        command: admin::Admin,
+    },
     /// Decide on requests with a personal key
     #[command(subcommand)]
     Approver(approver::Approver),
@@ -167,6 +172,7 @@ pub enum Command {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Tx {
     /// Send any transaction, with gas and fees estimated unless they are given
     Broadcast(pay::Broadcast),

@@ -27,6 +27,7 @@ pub struct Plea {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Budget {
     /// Ask the owner for a raise that expires
     Request {
@@ -46,6 +47,7 @@ pub enum Budget {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Contact {
     /// List the names that can be paid
     List,
@@ -62,6 +64,7 @@ pub enum Contact {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Approval {
     /// Wait until a request of this agent's is decided
     Wait {

@@ -27,6 +27,7 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(30);
 const MAX_LOG_BYTES: u64 = 4 * 1024 * 1024;
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Daemon {
     /// Run in the foreground
     Run {

@@ -10,6 +10,7 @@ use crate::output::Output;
 use crate::read::listed;
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Subagent {
     /// Make a token that can do no more than this agent. What it spends counts against this agent too
     Add {
@@ -35,6 +36,7 @@ pub enum Subagent {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Session {
     /// Open one. Use its token as AGENTPAY_AGENT_AUTH_TOKEN, or with the proxy
     Open {

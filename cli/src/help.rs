@@ -21,6 +21,9 @@ fn examples(path: &str) -> Vec<String> {
 }
 
 fn add_examples(command: Command, parents: &str) -> Command {
+    if command.get_name() == "help" {
+        return command;
+    }
     let path = format!("{parents}{}", command.get_name());
     let lines: String = examples(&path).iter().map(|line| format!("\n  agentpay {line}")).collect();
     command
@@ -29,7 +32,9 @@ fn add_examples(command: Command, parents: &str) -> Command {
 }
 
 pub fn with_examples() -> Command {
-    Cli::command().mut_subcommands(|command| add_examples(command, ""))
+    let mut whole = Cli::command();
+    whole.build();
+    whole.mut_subcommands(|command| add_examples(command, ""))
 }
 
 #[cfg(test)]
@@ -40,7 +45,7 @@ mod tests {
     fn every_command_has_an_example_and_every_example_parses() {
         let mut open = vec![with_examples()];
         while let Some(parent) = open.pop() {
-            for command in parent.get_subcommands() {
+            for command in parent.get_subcommands().filter(|command| command.get_name() != "help") {
                 assert!(
                     command.get_after_help().unwrap().to_string().contains("agentpay"),
                     "{} {}",

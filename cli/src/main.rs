@@ -99,7 +99,7 @@ fn run(context: &Context, command: Command) -> Result<Output> {
         Command::Wallet => status::wallet(context),
         Command::Status(args) => status::status(context, args),
         Command::Repair(args) => status::repair(context, args),
-        Command::Admin(command) => admin::run(context, command),
+        Command::Admin { command } => admin::run(context, command),
         Command::Approver(command) => approver::run(context, command),
         Command::Daemon(command) => daemon::run(context, command),
         Command::Config(command) => sdk::config::run(context, command),

@@ -29,7 +29,7 @@ pub struct Size {
     amount_wei: Option<String>,
 }
 
-/// What every spend takes.
+// What every spend takes.
 #[derive(Args)]
 pub struct Request {
     /// Running the command again with the same key never pays twice
@@ -190,6 +190,7 @@ pub struct Authorize {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Sign {
     /// An EIP-2612 allowance
     Permit(Authorize),

@@ -18,6 +18,7 @@ use crate::wait::{self, Patience, Until, Waiter};
 use agentpay_protocol::shown::Style;
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum PaymentCommand {
     /// Show a payment as it stands
     Show {

@@ -15,6 +15,7 @@ use crate::{args, render, report};
 use crate::{asking, events};
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Look {
     /// Show, wait for, cancel or speed up a payment
     #[command(subcommand)]
@@ -57,6 +58,7 @@ pub enum Look {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Nonce {
     /// Take a two-minute lease on the next nonce. Broadcasts wait for it
     Reserve {

@@ -36,6 +36,7 @@ pub struct Hash {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 enum Question {
     /// The chain's id and height
     Chain,

@@ -15,6 +15,7 @@ use crate::{admin, read};
 const COLUMNS: [&str; 7] = ["name", "status", "amount", "asset", "to", "last_status", "next_run"];
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Schedule {
     /// Add one. An agent's waits until a person has approved all of it
     #[command(visible_alias = "propose")]

@@ -16,6 +16,7 @@ pub struct Engine {
     pub(crate) signer: Arc<dyn Signer>,
     pub(crate) nodes: Arc<dyn Connector>,
     pub(crate) callers: Arc<Callers>,
+    pub(crate) recent: crate::pay::recent::Recent,
     pub(crate) turns: crate::turns::Turns,
     pub(crate) domains: crate::pay::authorize::Domains,
 }
@@ -28,6 +29,7 @@ impl Engine {
             nodes,
             callers: Arc::default(),
             turns: Default::default(),
+            recent: Default::default(),
             domains: Default::default(),
         }
     }

@@ -83,10 +83,13 @@ fn connect(path: &Path, key: &[u8; 32]) -> rusqlite::Result<Connection> {
     )?;
     let digits = Zeroizing::new(hex::encode(key));
     connection.execute_batch(&Zeroizing::new(format!("PRAGMA key = \"x'{}'\"", *digits)))?;
+    // Without it, SQLite compiles a statement anew whenever a bound value might suit a partial index.
+    connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
     // Temporary files would not be encrypted, so there are none.
     connection.execute_batch(
         "PRAGMA cipher_log_level = NONE; PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL;
-         PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY; PRAGMA cache_size = -8192;",
+         PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA temp_store = MEMORY; PRAGMA cache_size = -8192;
+         PRAGMA wal_autocheckpoint = 4000;",
     )?;
     Ok(connection)
 }

@@ -151,6 +151,7 @@ pub struct Payment {
     pub status: Status,
     pub is_final: bool,
 
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub agent: Option<Uuid>,
     pub action: Action,
     pub summary: Summary,
@@ -171,35 +172,48 @@ pub struct Payment {
     pub announced: Option<Status>,
     pub labels: Labels,
     /// The owner's note, and the category under which reports file it. Neither affects a decision.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub note: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub filed_under: Option<String>,
     pub broadcast: bool,
     pub options: TransactionOptions,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub rpc_url: Option<String>,
 
     /// Equal for equal requests of one agent.
     pub fingerprint: String,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub idempotency_key: Option<String>,
     /// Until when an equal request gets this payment. None once a caller has had the result.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub replay_until: Option<Timestamp>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub possible_duplicate_of: Option<Uuid>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub approval: Option<Approval>,
 
     /// Attempts on other nonces are proven dead.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub nonce: Option<u64>,
     pub attempts: Vec<Attempt>,
     /// One for each leg of the action, in order, until they are resolved.
     pub leg_holds: Vec<Hold>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub gas_hold: Option<Hold>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub count_hold: Option<Hold>,
     pub grants: Vec<Grant>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub mined: Option<Mined>,
     /// The chain's height when it was signed, if a trusted node was asked.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub signed_at_block: Option<u64>,
     pub yielded: bool,
     pub cancel_requested: bool,
     /// The admin asked for it, or for its cancellation, so a freeze does not stop it.
     pub by_admin: bool,
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub failure: Option<Error>,
     pub warnings: Vec<String>,
 }

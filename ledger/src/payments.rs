@@ -11,6 +11,15 @@ use crate::{Attempt, Lane, Payment, Stage, ToSign, Tx};
 /// Denied payments kept for each top-level agent.
 const DENIED_KEPT: u32 = 1_000;
 
+/// A stored payment, for whoever asked to parse. That keeps a long search off the writer's thread.
+pub struct Unread(String);
+
+impl Unread {
+    pub fn read(&self) -> Result<Payment> {
+        from_json(&self.0)
+    }
+}
+
 impl Tx<'_> {
     pub fn save(&mut self, payment: &mut Payment) -> Result<()> {
         payment.revision += 1;
@@ -20,25 +29,21 @@ impl Tx<'_> {
         if payment.revision == 1 && stage != Stage::Denied {
             self.execute("INSERT OR IGNORE INTO lanes VALUES (?1, ?2, '{}')", (&lane.wallet, &lane.network))?;
         }
-        self.execute(
-            "INSERT INTO payments VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)
-             ON CONFLICT (id) DO UPDATE SET stage = ?6, nonce = ?7, idempotency_key = ?9, replay_until = ?10,
-                 asked_approval = ?11, body = ?12",
-            rusqlite::params![
-                payment.id.as_bytes(),
-                payment.agent.map(Uuid::into_bytes),
-                payment.action.payer.root(),
-                lane.wallet,
-                lane.network,
-                variant_name(&stage),
-                payment.nonce,
-                payment.fingerprint,
-                payment.idempotency_key,
-                payment.replay_until.map(Timestamp::as_millisecond),
-                payment.approval.is_some(),
-                to_json(payment)?,
-            ],
-        )?;
+        self.committed.payments.push(payment.id);
+        let indexed = |it: &Payment| {
+            (it.stage(), it.nonce, it.idempotency_key.clone(), it.replay_until, it.approval.is_some())
+        };
+        let stored = self.payments.borrow().get(payment.id).map(indexed);
+        self.payments.borrow_mut().keep(payment);
+        // Setting a column rewrites its indexes, also where its value stays.
+        if stored == Some(indexed(payment)) {
+            self.execute(
+                "UPDATE payments SET body = ?2 WHERE id = ?1",
+                (payment.id.as_bytes(), to_json(payment)?),
+            )?;
+        } else {
+            self.write_row(payment)?;
+        }
         if stage == Stage::Denied {
             self.execute(
                 "DELETE FROM payments WHERE seq IN (SELECT seq FROM payments INDEXED BY payments_by_stage
@@ -52,8 +57,30 @@ impl Tx<'_> {
                 .lanes
                 .push((lane, signed && matches!(stage, Stage::Cleared | Stage::Sending | Stage::Yielded)));
         }
-        self.committed.payments.push(payment.id);
         Ok(())
+    }
+
+    fn write_row(&self, payment: &Payment) -> Result<()> {
+        self.execute(
+            "INSERT INTO payments VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)
+             ON CONFLICT (id) DO UPDATE SET stage = ?6, nonce = ?7, idempotency_key = ?9, replay_until = ?10,
+                 asked_approval = ?11, body = ?12",
+            rusqlite::params![
+                payment.id.as_bytes(),
+                payment.agent.map(Uuid::into_bytes),
+                payment.action.payer.root(),
+                payment.action.payer.wallet,
+                payment.action.network,
+                variant_name(&payment.stage()),
+                payment.nonce,
+                payment.fingerprint,
+                payment.idempotency_key,
+                payment.replay_until.map(Timestamp::as_millisecond),
+                payment.approval.is_some(),
+                to_json(payment)?,
+            ],
+        )
+        .map(drop)
     }
 
     /// Saves the payment with one more attempt, and returns the attempt's bytes for signing.
@@ -69,7 +96,12 @@ impl Tx<'_> {
     }
 
     pub fn find_payment(&self, id: Uuid) -> Result<Option<Payment>> {
-        self.document("SELECT body FROM payments WHERE id = ?1", [id.as_bytes()])
+        if let Some(known) = self.payments.borrow().get(id) {
+            return Ok(Some(known.clone()));
+        }
+        let found: Option<Payment> =
+            self.document("SELECT body FROM payments WHERE id = ?1", [id.as_bytes()])?;
+        Ok(found.inspect(|payment| self.payments.borrow_mut().keep(payment)))
     }
 
     pub fn payment(&self, id: Uuid) -> Result<Payment> {
@@ -109,15 +141,23 @@ impl Tx<'_> {
         limit: u32,
     ) -> Result<Vec<Payment>> {
         let (stage, Lane { wallet, network }) = (variant_name(&stage), lane);
-        let lane = "SELECT body FROM payments WHERE stage = ?1 AND wallet = ?2 AND network = ?3";
-        match nonces {
-            None => self
-                .documents(&format!("{lane} ORDER BY nonce, seq LIMIT ?4"), (stage, wallet, network, limit)),
-            Some(range) => self.documents(
+        let (lane, id) = (
+            "SELECT id FROM payments WHERE stage = ?1 AND wallet = ?2 AND network = ?3",
+            |row: &rusqlite::Row| row.get(0).map(Uuid::from_bytes),
+        );
+        let ids = match nonces {
+            None => self.rows(
+                &format!("{lane} ORDER BY nonce, seq LIMIT ?4"),
+                (stage, wallet, network, limit),
+                id,
+            ),
+            Some(range) => self.rows(
                 &format!("{lane} AND nonce >= ?5 AND nonce < ?6 ORDER BY nonce, seq LIMIT ?4"),
                 (stage, wallet, network, limit, range.start, range.end.min(i64::MAX.unsigned_abs())),
+                id,
             ),
-        }
+        };
+        ids?.into_iter().map(|id| self.payment(id)).collect()
     }
 
     pub fn in_stage(&self, stage: Stage, limit: u32) -> Result<Vec<Payment>> {
@@ -152,8 +192,22 @@ impl Tx<'_> {
         self.row("SELECT seq FROM payments WHERE id = ?1", [id.as_bytes()], |row| row.get(0))
     }
 
+    /// When the first payment that was not denied was made; with `root`, by that family.
+    pub fn first_paid_at(&self, root: Option<&str>) -> Result<Option<Timestamp>> {
+        let first: Option<Payment> = match root {
+            None => {
+                self.document("SELECT body FROM payments WHERE stage != 'denied' ORDER BY seq LIMIT 1", [])?
+            }
+            Some(root) => self.document(
+                "SELECT body FROM payments WHERE root = ?1 AND stage != 'denied' ORDER BY seq LIMIT 1",
+                [root],
+            )?,
+        };
+        Ok(first.map(|payment| payment.created_at))
+    }
+
     /// A page of payments with their positions, newest first; with `root`, only that family's.
-    pub fn page_before(&self, position: i64, root: Option<&str>, limit: u32) -> Result<Vec<(i64, Payment)>> {
+    pub fn page_before(&self, position: i64, root: Option<&str>, limit: u32) -> Result<Vec<(i64, Unread)>> {
         let read = |row: &rusqlite::Row| <(i64, String)>::try_from(row);
         let rows = match root {
             None => self.rows(
@@ -167,7 +221,7 @@ impl Tx<'_> {
                 read,
             ),
         };
-        rows?.into_iter().map(|(position, body)| Ok((position, from_json(&body)?))).collect()
+        Ok(rows?.into_iter().map(|(position, body)| (position, Unread(body))).collect())
     }
 }
 

@@ -17,6 +17,7 @@ use crate::{Committed, Compile, Config, Settings};
 pub struct Tx<'a> {
     pub(crate) connection: &'a Connection,
     pub(crate) cache: &'a RefCell<MeterCache>,
+    pub(crate) payments: &'a RefCell<crate::payment_cache::PaymentCache>,
     pub(crate) compile: Compile,
     pub(crate) config: Arc<Config>,
     pub(crate) committed: Committed,

@@ -96,6 +96,7 @@ impl Ledger {
             observer,
             tidied_at: Timestamp::UNIX_EPOCH,
             cache: RefCell::default(),
+            payments: RefCell::default(),
         };
         writer.run_now(|tx| tx.sync_meters(None))?;
         Ok((ledger, writer))
@@ -151,6 +152,7 @@ pub struct Writer {
     observer: Box<dyn Fn(&Committed) + Send>,
     tidied_at: Timestamp,
     cache: RefCell<MeterCache>,
+    payments: RefCell<crate::payment_cache::PaymentCache>,
 }
 
 impl Writer {
@@ -208,6 +210,7 @@ impl Writer {
             compile,
             config,
             cache: &self.cache,
+            payments: &self.payments,
             committed: Committed::default(),
             now: self.clock.now(),
             wall: self.clock.wall(),
@@ -231,6 +234,7 @@ impl Writer {
         });
         if outcome.is_err() {
             self.cache.get_mut().clear();
+            self.payments.take();
             // It fails where the transaction has already ended by itself.
             let _ = self.database.0.execute_batch("ROLLBACK");
         }
@@ -247,7 +251,7 @@ impl Writer {
         let mut tx = self.tx(self.published());
         tx.execute("BEGIN", [])?;
         for job in batch {
-            let (config, now) = (tx.config(), tx.now);
+            let (config, now, saved) = (tx.config(), tx.now, tx.committed.payments.len());
             tx.execute("SAVEPOINT job", [])?;
             self.cache.borrow_mut().written = false;
             let (succeeded, answer) = job(&mut tx);
@@ -258,6 +262,7 @@ impl Writer {
             }
             if !succeeded {
                 tx.execute("ROLLBACK TO job", [])?;
+                tx.committed.payments[saved..].iter().for_each(|id| self.payments.borrow_mut().forget(*id));
                 if std::mem::take(&mut self.cache.borrow_mut().written) {
                     self.cache.borrow_mut().clear();
                 }

@@ -162,9 +162,12 @@ impl FromStr for Amount {
         if fraction.len() > width {
             return Err(AmountError::TooPrecise { amount: shown(), decimals: MAX_DECIMALS });
         }
-        U512::from_str_radix(&format!("{whole}{fraction:0<width$}"), 10)
-            .map(Self)
-            .map_err(|_| AmountError::TooLarge(shown()))
+        let number = |digits: &str| match digits.parse::<u128>() {
+            Ok(small) => Ok(U512::from(small)),
+            Err(_) => U512::from_str_radix(digits, 10).map_err(|_| AmountError::TooLarge(shown())),
+        };
+        let fraction = number(fraction)?.strict_mul(ten_to((width - fraction.len()) as u8));
+        Ok(Self(number(whole)?.strict_mul(ten_to(MAX_DECIMALS)).strict_add(fraction)))
     }
 }
 
@@ -189,8 +192,9 @@ impl fmt::Display for Amount {
         if fraction.is_zero() {
             return f.pad(&whole.to_string());
         }
-        let fraction = format!("{:0>width$}", fraction.to_string(), width = usize::from(MAX_DECIMALS));
-        f.pad(&format!("{whole}.{}", fraction.trim_end_matches('0')))
+        // The leading 1 keeps the zeros after it.
+        let fraction = (10u128.pow(MAX_DECIMALS.into()) + fraction.to::<u128>()).to_string();
+        f.pad(&format!("{whole}.{}", fraction[1..].trim_end_matches('0')))
     }
 }
 

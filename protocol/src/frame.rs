@@ -100,7 +100,7 @@ pub fn too_large(limit: usize) -> Error {
 
 impl Request {
     pub fn new(auth: Auth, call: Call, issued_at: Timestamp) -> Self {
-        Self { v: VERSION, id: Uuid::new_v4(), issued_at, expires_at: None, auth, call }
+        Self { v: VERSION, id: Uuid::now_v7(), issued_at, expires_at: None, auth, call }
     }
 
     /// Reads one line, without its line end.

@@ -24,6 +24,11 @@ pub enum SignError {
 pub trait Signer: Send + Sync {
     /// Signs the whole payload. A signer hashes it itself, so there is no way to sign a bare hash.
     fn sign(&self, account: &str, payload: &[u8]) -> Result<Signature, SignError>;
+
+    /// Whether it signs at once and inside this process, so that a signature that is dropped was seen by nobody.
+    fn is_in_process(&self) -> bool {
+        false
+    }
 }
 
 /// A secp256k1 key in locked memory, wiped on drop. It has no `Debug`.
@@ -87,6 +92,10 @@ impl Keyring {
 }
 
 impl Signer for Keyring {
+    fn is_in_process(&self) -> bool {
+        true
+    }
+
     fn sign(&self, account: &str, payload: &[u8]) -> Result<Signature, SignError> {
         let key = self.get(account).ok_or_else(|| SignError::NoKey(account.into()))?;
         let signed = key.0.sign_prehash_recoverable(&Keccak256::digest(payload));

@@ -22,6 +22,7 @@ use agentpay_protocol::shown::extend;
 const BALANCES_WITHIN: Duration = Duration::from_secs(3);
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Config {
     /// Show the networks, the tokens and the saved agent
     Show,
@@ -37,6 +38,7 @@ pub enum Config {
 }
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum AgentAuth {
     /// Save the agent of --agent-key-id and --agent-auth-token-stdin
     Set,

@@ -20,6 +20,7 @@ use merge::Server;
 const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
 
 #[derive(Subcommand)]
+#[command(defer = true)]
 pub enum Skill {
     /// Write SKILL.md and the MCP entry
     Install {

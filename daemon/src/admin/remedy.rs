@@ -55,10 +55,10 @@ impl Engine {
         mut payment: agentpay_ledger::Payment,
     ) -> Result<view::Payment> {
         payment.by_admin = true;
-        let quote = self.quote(&payment).await?;
+        let (quote, signer) = (self.quote(&payment).await?, self.signer.clone());
         let recording = self.ledger.record(move |tx| {
             ticket.redeem(tx)?;
-            decide_and_record(tx, &mut payment, quote).map(|to_sign| (payment, to_sign))
+            decide_and_record(tx, &*signer, &mut payment, quote).map(|to_sign| (payment, to_sign))
         });
         let payment = match recording.await? {
             (_, Some(recorded)) => self.sign(recorded).await?,

@@ -140,9 +140,11 @@ impl Follower {
         let mut filler =
             Payment::new(self.engine.ledger.clock().now(), None, action, summary, plan.to_value()?);
         (filler.broadcast, filler.options.nonce, filler.by_admin) = (true, Some(gap.nonce), gap.by_admin);
-        let quote = self.engine.quote(&filler).await?;
-        let recording =
-            self.engine.ledger.record(move |tx| Ok(((), record::decide_and_record(tx, &mut filler, quote)?)));
+        let (quote, signer) = (self.engine.quote(&filler).await?, self.engine.signer.clone());
+        let recording = self
+            .engine
+            .ledger
+            .record(move |tx| Ok(((), record::decide_and_record(tx, &*signer, &mut filler, quote)?)));
         match recording.await {
             Ok(((), Some(recorded))) => self.engine.sign(recorded).await.map(drop),
             Err(error) if matches!(error.code, Code::PolicyDenied | Code::InsufficientFunds) => {

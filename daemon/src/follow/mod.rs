@@ -13,9 +13,11 @@ mod settle;
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::{Mutex, PoisonError};
 use std::time::Duration;
 
 use agentpay_chain::address::parse_address;
+use agentpay_chain::node::Receipt;
 use agentpay_chain::node::{At, Head};
 use agentpay_chain::{Address, B256, Node};
 use agentpay_ledger::{Lane, LaneState, Network, Payment, Stage, Tx};
@@ -61,6 +63,8 @@ pub struct Follower {
     /// Where the next pass goes on reading permits and allowances, when there are many.
     allowance_turn: usize,
     rotated_at: Duration,
+    /// The count of mined transactions that the last pass saw.
+    last_count: Option<u64>,
 }
 
 /// What a trusted node said at the start of a pass.
@@ -71,6 +75,10 @@ struct Scene {
     head: Head,
     /// The wallet's count of mined transactions.
     count: u64,
+    /// A receipt that was asked for along with these.
+    receipt: Option<Receipt>,
+    /// The hashes of the blocks that were looked up, by number.
+    blocks: Mutex<HashMap<u64, B256>>,
 }
 
 impl Scene {
@@ -83,7 +91,12 @@ impl Scene {
         if number == self.head.number {
             return Ok(Some(self.head.hash == hash));
         }
-        Ok(self.node.block(number).await?.map(|block| block.hash == hash))
+        let blocks = || self.blocks.lock().unwrap_or_else(PoisonError::into_inner);
+        let known = blocks().get(&number).copied();
+        let found =
+            if known.is_some() { known } else { self.node.block(number).await?.map(|block| block.hash) };
+        blocks().extend(found.map(|found| (number, found)));
+        Ok(found.map(|found| found == hash))
     }
 }
 
@@ -101,6 +114,7 @@ impl Follower {
             read_allowances_at: None,
             allowance_turn: 0,
             rotated_at: Duration::ZERO,
+            last_count: None,
         }
     }
 
@@ -121,8 +135,17 @@ impl Follower {
         };
         let sent = self.send(&node, &network).await;
         let wallet = parse_address(&self.lane.wallet)?;
-        let (head, count) = try_join!(node.head(), node.nonce(wallet, At::Latest))?;
-        let mut scene = Scene { node, network, wallet, head, count };
+        // For a lone payment, asking for its receipt at once saves a round trip.
+        let lone =
+            self.offers.keys().next().filter(|_| self.offers.len() == 1).and_then(|hash| hash.parse().ok());
+        let early = async {
+            Ok(match lone {
+                Some(hash) => node.receipt(hash).await.ok().flatten(),
+                None => None,
+            })
+        };
+        let (head, count, receipt) = try_join!(node.head(), node.nonce(wallet, At::Latest), early)?;
+        let mut scene = Scene { node, network, wallet, head, count, receipt, blocks: Mutex::default() };
         self.observe(&mut scene).await?;
         let filled = self.fill_gaps(&scene).await;
         let read = self.follow_allowances(&scene, asked).await;

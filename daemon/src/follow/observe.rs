@@ -16,7 +16,7 @@ use super::{BATCH, Follower, Scene, settle, still_open};
 use crate::pay::nonce::note_mined_count;
 use crate::pay::plan::{self, Plan};
 
-/// Receipts are also asked for this many nonces past the node's count, which may be stale.
+/// Receipts are also asked for this many nonces past the node's count, which may be stale if it stands still.
 const LOOK_AHEAD: u64 = 4;
 const AT_ONCE: usize = 8;
 const SEARCHES_PER_PASS: usize = 4;
@@ -123,7 +123,9 @@ impl Scene {
             }
         }
         for (attempt, _, signed) in payment.versions().rev() {
-            if let Some(receipt) = self.node.receipt(parse_hash(&signed.hash)?).await? {
+            let hash = parse_hash(&signed.hash)?;
+            let at_hand = self.receipt.clone().filter(|receipt| receipt.transaction_hash == hash);
+            if let Some(receipt) = if at_hand.is_some() { at_hand } else { self.node.receipt(hash).await? } {
                 let mined = mined(
                     payment,
                     attempt,
@@ -146,6 +148,7 @@ impl Scene {
 impl Follower {
     pub(super) async fn observe(&mut self, scene: &mut Scene) -> Result<()> {
         let (count, head, depth) = (scene.count, scene.head.number, scene.network.confirmations);
+        let look_ahead = if self.note_count(count) { 0 } else { LOOK_AHEAD };
         let (watched, ours) = self
             .job(move |tx, lane| {
                 let mut state = tx.lane(lane)?;
@@ -156,7 +159,7 @@ impl Follower {
                     (state.mined_count.unwrap_or(count), tx.in_lane(lane, Stage::Mined, None, 4 * BATCH)?);
                 let taken: BTreeSet<Option<u64>> = mined.iter().map(|payment| payment.nonce).collect();
                 // Sending comes first: it is the one that gets a transaction whose bytes two payments share.
-                let mut watched = tx.in_lane(lane, Stage::Sending, Some(0..used + LOOK_AHEAD), BATCH)?;
+                let mut watched = tx.in_lane(lane, Stage::Sending, Some(0..used + look_ahead), BATCH)?;
                 watched.extend(tx.in_lane(lane, Stage::Yielded, Some(0..used), BATCH)?);
                 watched.extend(tx.in_lane(lane, Stage::Unsent, Some(0..used), BATCH)?);
                 watched.retain(|payment| !taken.contains(&payment.nonce));
@@ -227,24 +230,23 @@ impl Follower {
         outcome
     }
 
-    /// On a chain that is final at once, a receipt that was just found needs no second pass.
+    /// A receipt that was just found may be deep enough already. At a depth of 1, any is.
     async fn judge_finality(&self, scene: &mut Scene, news: &mut [Option<News>]) -> Result<()> {
-        let mut checked = std::collections::HashMap::new();
         let mut later_head = None;
         for found in news.iter_mut().flatten() {
             let News::Mined { mined, is_final: is_final @ false } = found else { continue };
+            if scene.network.confirmations == 1 {
+                *is_final = true;
+                continue;
+            }
             let (block, hash) = (mined.receipt.block_number, parse_hash(&mined.receipt.block_hash)?);
             if block > scene.head.number && later_head.is_none() {
                 later_head = Some(scene.node.head().await?);
             }
             let height = later_head.as_ref().map_or(scene.head.number, |head| head.number);
             if block.saturating_add(scene.network.confirmations) <= height + 1 {
-                *is_final = match checked.get(&hash) {
-                    Some(known) => *known,
-                    None if later_head.as_ref().is_some_and(|head| head.hash == hash) => true,
-                    None => scene.has_block(block, hash).await? == Some(true),
-                };
-                checked.insert(hash, *is_final);
+                *is_final = later_head.as_ref().is_some_and(|head| head.hash == hash)
+                    || scene.has_block(block, hash).await? == Some(true);
             }
         }
         Ok(())

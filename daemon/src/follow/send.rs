@@ -34,6 +34,15 @@ pub struct Offer {
     first_at: Duration,
     due_at: Duration,
     pause: Duration,
+    is_taken: bool,
+}
+
+/// How a version stands after it was offered.
+struct Standing {
+    index: usize,
+    is_taken: bool,
+    blocks_others: bool,
+    is_overdue: bool,
 }
 
 /// The version to send: the newest that no node has refused, and never the payment once it is to be cancelled.
@@ -88,6 +97,17 @@ impl Follower {
             .await?;
         }
         outcome.map(drop)
+    }
+
+    /// Says whether more was mined since the last pass. While that goes on, what a node has taken is not sent again.
+    pub(super) fn note_count(&mut self, count: u64) -> bool {
+        let (has_grown, later) =
+            (self.last_count.replace(count).is_some_and(|last| last < count), self.elapsed() + RESEND.0);
+        self.offers
+            .values_mut()
+            .filter(|offer| has_grown && offer.is_taken)
+            .for_each(|offer| offer.due_at = offer.due_at.max(later));
+        has_grown
     }
 
     /// A frozen payment is not sent again, and must not hold up those that are not frozen.
@@ -150,6 +170,7 @@ impl Follower {
             first_at: now,
             due_at: now,
             pause: Duration::ZERO,
+            is_taken: false,
         });
         if now < offer.due_at {
             return Ok(offer.pause >= RESEND.0 && attempt.offered);
@@ -167,7 +188,7 @@ impl Follower {
         let taken = matches!(refusal, Refusal::AlreadySent | Refusal::NonceUsed);
         let (least, most) = if taken { RESEND } else { RETRY };
         offer.pause = (offer.pause * 2).clamp(least, most);
-        offer.due_at = now + offer.pause;
+        (offer.due_at, offer.is_taken) = (now + offer.pause, taken);
         let age = now.saturating_sub(offer.first_at);
         let cause = match refusal {
             Refusal::AlreadySent if age >= STUCK => Some(Cause::Outgrown),
@@ -196,34 +217,9 @@ impl Follower {
                 Some(market) => market,
                 None => market.insert(Market::read(node, price::per_gas(network.min_tip)).await?),
             };
-            let too_cheap = matches!(cause, Cause::TooCheap { .. });
-            match self.reprice(&payment, index, market, cause).await? {
-                Ok(true) => return Ok(taken),
-                Ok(false) if taken && self.is_passed_over(node, &payment).await? => {
-                    let why = Error::new(
-                        Code::TransactionRefused,
-                        "it is not being mined: nodes hold it, and its fees look high enough",
-                    );
-                    // Only flags of its own can set it apart from the payments behind it.
-                    if blocks_others && payment.options.gas_limit.is_some() {
-                        return self
-                            .amend(&payment, |tx, payment| give_up(tx, payment, why))
-                            .await
-                            .map(|()| false);
-                    }
-                    self.note(&payment, why.message).await?;
-                }
-                Ok(false) => {}
-                // Once a node has taken it, it may well be mined when fees fall.
-                Err(why)
-                    if (too_cheap && !attempt.offered) || (overdue && why.code != Code::PolicyDenied) =>
-                {
-                    let stop = move |tx: &mut Tx, payment: &mut Payment| {
-                        if is_filler(payment) { Ok(()) } else { give_up(tx, payment, why) }
-                    };
-                    return self.amend(&payment, stop).await.map(|()| false);
-                }
-                Err(why) => self.note(&payment, format!("it cannot be repriced: {}", why.message)).await?,
+            let standing = Standing { index, is_taken: taken, blocks_others, is_overdue: overdue };
+            if let Some(goes_on) = self.raise_or_give_up(node, &payment, market, cause, standing).await? {
+                return Ok(goes_on);
             }
         } else if overdue && refusal == Refusal::Unknown && matches!(answer, Err(RpcError::Rejected { .. })) {
             return self.refuse_version(&payment, index, refused).await.map(|()| false);
@@ -233,6 +229,49 @@ impl Follower {
             offered.push((payment.id, index, note));
         }
         Ok(taken)
+    }
+
+    /// Answers fees that do not get it mined. If that settles its turn, says whether the payments after it can be sent.
+    async fn raise_or_give_up(
+        &mut self,
+        node: &Node,
+        payment: &Payment,
+        market: &Market,
+        cause: Cause,
+        standing: Standing,
+    ) -> Result<Option<bool>> {
+        let Standing { index, is_taken, blocks_others, is_overdue } = standing;
+        // Once a node has taken it, it may well be mined when fees fall.
+        let was_never_taken = matches!(cause, Cause::TooCheap { .. }) && !payment.attempts[index].offered;
+        let why = match self.reprice(payment, index, market, cause).await? {
+            Ok(true) => return Ok(Some(is_taken)),
+            Ok(false) if is_taken && self.is_passed_over(node, payment).await? => {
+                let why = Error::new(
+                    Code::TransactionRefused,
+                    "it is not being mined: nodes hold it, and its fees look high enough",
+                );
+                // Only flags of its own can set it apart from the payments behind it.
+                if !blocks_others || payment.options.gas_limit.is_none() {
+                    return self.note(payment, why.message).await.map(|()| None);
+                }
+                return self
+                    .amend(payment, |tx, payment| give_up(tx, payment, why))
+                    .await
+                    .map(|()| Some(false));
+            }
+            Ok(false) => return Ok(None),
+            Err(why) => why,
+        };
+        if !was_never_taken && !(is_overdue && why.code != Code::PolicyDenied) {
+            return self
+                .note(payment, format!("it cannot be repriced: {}", why.message))
+                .await
+                .map(|()| None);
+        }
+        let stop = move |tx: &mut Tx, payment: &mut Payment| {
+            if is_filler(payment) { Ok(()) } else { give_up(tx, payment, why) }
+        };
+        self.amend(payment, stop).await.map(|()| Some(false))
     }
 
     async fn note(&self, payment: &Payment, warning: String) -> Result<()> {

@@ -12,7 +12,7 @@ use super::quote::{Quote, insufficient};
 use crate::names;
 
 /// The most that a transaction takes from the wallet of one token, or of the coin.
-fn outlay(plan: &Plan, price: &Price, token: Option<Address>) -> U256 {
+pub fn outlay(plan: &Plan, price: &Price, token: Option<Address>) -> U256 {
     let Plan::Transaction { message, flows, .. } = plan else { return U256::ZERO };
     let taken = flows.iter().filter(|flow| {
         Some(flow.token) == token && flow.kind == FlowKind::Transfer && flow.owner == message.from
@@ -25,6 +25,9 @@ fn outlay(plan: &Plan, price: &Price, token: Option<Address>) -> U256 {
 /// Counts in the payments that were sent but are not yet in the balances that the node gave.
 pub fn require_funds(tx: &Tx, payment: &Payment, quote: &Quote) -> Result<()> {
     let Some(counts) = quote.counts else { return Ok(()) };
+    if quote.recent.as_ref().is_some_and(|recent| recent.take(payment, quote)) {
+        return Ok(());
+    }
     let (lane, mut ahead) = (payment.lane(), Vec::new());
     // A gap is filled for the sake of the payments above it, so they take nothing from under it.
     let below = if payment.agent.is_none() { payment.options.nonce.unwrap_or(u64::MAX) } else { u64::MAX };
@@ -45,6 +48,7 @@ pub fn require_funds(tx: &Tx, payment: &Payment, quote: &Quote) -> Result<()> {
     }
     let (config, wallet) = (tx.config(), plan::wallet_of(payment)?);
     let network = names::stored_network(&config.settings, &lane.network)?;
+    let mut leaves = Vec::new();
     for (token, balance) in &quote.balances {
         let left = ahead
             .iter()
@@ -60,6 +64,8 @@ pub fn require_funds(tx: &Tx, payment: &Payment, quote: &Quote) -> Result<()> {
             };
             return Err(insufficient(&token.symbol, shown(left), format!("{}{fees}", shown(need)), wallet));
         }
+        leaves.push((*token, left - need));
     }
+    quote.recent.iter().for_each(|recent| recent.note(payment, quote, leaves.clone()));
     Ok(())
 }

@@ -11,6 +11,7 @@ pub mod nonce;
 pub mod plan;
 pub mod price;
 pub mod quote;
+pub mod recent;
 pub mod record;
 pub mod reference;
 mod reserve;
@@ -25,6 +26,7 @@ use agentpay_protocol::view::{self, Forecast, Status};
 use agentpay_protocol::{Code, Error, Result};
 use serde::Serialize;
 use serde_json::json;
+use std::ops::ControlFlow;
 use uuid::Uuid;
 
 use crate::principal::{require_movable, require_scope};
@@ -58,44 +60,25 @@ impl Engine {
     async fn try_pay(&self, ticket: &Ticket, spend: Spend, refused: &mut Option<Payment>) -> Result<Paid> {
         let (dry_run, again) = (spend.dry_run, spend.again);
 
-        // Admit and resolve. A repeated request ends here, with no node asked.
-        let (request, callers) = (ticket.clone(), self.callers.clone());
-        let found = self.ledger.run(move |tx| {
-            request.check_unused(tx)?;
-            let config = tx.config();
-            let agent = request.principal.agent(&config.settings, tx.now)?;
-            let draft = resolve::resolve(
-                &config.settings,
-                config.settings.payer(agent),
-                Some(agent.id),
-                spend,
-                tx.now,
-            )?;
-            for scope in plan::of(&draft)?.scopes() {
-                require_scope(&config.settings, agent, scope)?;
-            }
-            let earlier =
-                if dry_run { None } else { retry::earlier(tx, &callers, &request, &(&draft).into(), again)? };
-            Ok(earlier
-                .map_or(Found { payment: draft, is_new: true }, |payment| Found { payment, is_new: false }))
-        });
-        let Found { payment: draft, is_new } = found.await?;
-        if !is_new {
-            return self.finish(draft, true).await;
-        }
+        // Admit and resolve.
+        let (config, now) = (self.ledger.config(), self.ledger.clock().now());
+        let (settings, agent) = (&config.settings, ticket.principal.agent(&config.settings, now)?);
+        let draft = resolve::resolve(settings, settings.payer(agent), Some(agent.id), spend, now)?;
+        plan::of(&draft)?.scopes().into_iter().try_for_each(|scope| require_scope(settings, agent, scope))?;
         if dry_run {
             return Ok(Paid::DryRun(Box::new(self.dry_run(ticket, draft).await?)));
         }
         *refused = Some(draft.clone());
         let found = self.pay_draft(ticket, draft, again).await?;
+        *refused = None;
         self.finish(found.payment, !found.is_new).await
     }
 
     /// What the rules forbid at any price is refused without troubling a node.
     async fn screen_and_quote(&self, payment: &Payment) -> Result<quote::Quote> {
         let early = payment.clone();
-        self.ledger.run(move |tx| screen(tx, &early)).await?;
-        self.quote(payment).await
+        let is_busy = self.ledger.run(move |tx| screen(tx, &early)).await?;
+        self.quote_beside(payment, is_busy).await
     }
 
     pub(crate) async fn forecast(&self, draft: Payment) -> Result<Forecast> {
@@ -110,23 +93,37 @@ impl Engine {
 
     /// Takes a resolved request to its signature, or to the queue for a person or a nonce.
     pub(crate) async fn pay_draft(&self, ticket: &Ticket, draft: Payment, again: bool) -> Result<Found> {
-        let quote = self.screen_and_quote(&draft).await;
+        let quote = if quote::is_offline(&draft) {
+            self.quote(&draft).await
+        } else {
+            // A repeated request ends here, with no node asked.
+            let (request, callers, early) = (ticket.clone(), self.callers.clone(), draft.clone());
+            let looking = self.ledger.run(move |tx| {
+                request.check_unused(tx)?;
+                let earlier = retry::earlier(tx, &callers, &request, &(&early).into(), again)?;
+                Ok(earlier.map_or_else(|| ControlFlow::Continue(screen(tx, &early)), ControlFlow::Break))
+            });
+            match looking.await? {
+                ControlFlow::Break(payment) => return Ok(Found { payment, is_new: false }),
+                ControlFlow::Continue(screened) => async { self.quote_beside(&draft, screened?).await }.await,
+            }
+        };
 
         // Decide and record, in one commit. A refusal so far waits for one more look, since an equal
         // request may have been paid meanwhile, with the very budget or funds that are now short.
-        let (request, callers) = (ticket.clone(), self.callers.clone());
+        let (request, callers, signer) = (ticket.clone(), self.callers.clone(), self.signer.clone());
         let recording = self.ledger.record(move |tx| {
             if let Some(payment) = retry::earlier(tx, &callers, &request, &(&draft).into(), again)? {
                 return Ok((Found { payment, is_new: false }, None));
             }
             request.redeem(tx)?;
             let mut payment = retry::as_new(tx, &callers, &request, draft)?;
-            let to_sign = record::decide_and_record(tx, &mut payment, quote?)?;
+            let to_sign = record::decide_and_record(tx, &*signer, &mut payment, quote?)?;
             Ok((Found { payment, is_new: true }, to_sign))
         });
         let (Found { payment, is_new }, recorded) = recording.await?;
 
-        // Sign.
+        // Sign, if the signer could not do so in that commit.
         let id = payment.id;
         let payment = match recorded {
             Some(recorded) => self.sign(recorded).await.map_err(|error| error.payment(id))?,
@@ -156,13 +153,13 @@ impl Engine {
     }
 
     pub(crate) async fn sign_cleared(&self, payment: Payment) -> Result<Payment> {
-        let (id, quoted) = (payment.id, self.screen_and_quote(&payment).await);
+        let (id, quoted, signer) = (payment.id, self.screen_and_quote(&payment).await, self.signer.clone());
         let recording = self.ledger.record(move |tx| {
             let mut payment = tx.payment(id)?;
             if payment.stage() != Stage::Cleared || record::expire_if_due(tx, &mut payment)? {
                 return Ok((payment, None));
             }
-            let to_sign = record::decide_and_record(tx, &mut payment, quoted?)?;
+            let to_sign = record::decide_and_record(tx, &*signer, &mut payment, quoted?)?;
             Ok((payment, to_sign))
         });
         match recording.await {
@@ -201,8 +198,8 @@ impl Engine {
     }
 }
 
-/// The checks that need no node.
-fn screen(tx: &Tx, payment: &Payment) -> Result<()> {
+/// The checks that need no node. Says whether other payments of its wallet are under way.
+fn screen(tx: &Tx, payment: &Payment) -> Result<bool> {
     let config = tx.config();
     require_movable(&config.settings, payment)?;
     let mut action = payment.action.clone();
@@ -210,7 +207,8 @@ fn screen(tx: &Tx, payment: &Payment) -> Result<()> {
     match decide(&config.rules, &action, tx, tx.now) {
         // A reservation would be counted twice here.
         Decision::Deny { violations } if !payment.holds_budget() => Err(Error::denied(violations)),
-        _ => Ok(()),
+        _ => Ok(tx.lane_has(&payment.lane(), Stage::Sending)?
+            || tx.count_in_lane(&payment.lane(), Stage::Cleared)? > 1),
     }
 }
 

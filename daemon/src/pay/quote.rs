@@ -16,11 +16,13 @@ use futures_util::{join, try_join};
 
 use super::plan::{self, Plan};
 use super::price;
+use super::recent::Recent;
 use crate::{Engine, names};
 
 /// A call with more distinct effects than this cannot be shown to anybody.
 const MAX_EFFECTS: usize = 32;
 
+#[derive(Clone)]
 pub struct Quote {
     /// When the first node was asked.
     pub begun_at: jiff::Timestamp,
@@ -36,6 +38,17 @@ pub struct Quote {
     pub balances: Vec<(Option<Address>, U256)>,
     /// Tokens whose decimals a trusted node has now confirmed.
     pub confirmed_tokens: Vec<Asset>,
+    /// Where payments under load share it.
+    pub recent: Option<Recent>,
+    /// Its prices, counts and balances are those of an earlier quote.
+    pub is_lent: bool,
+}
+
+impl Quote {
+    /// For keeping: it must not hold on to its own keeper.
+    pub fn without_recent(&self) -> Self {
+        Self { recent: None, confirmed_tokens: Vec::new(), ..self.clone() }
+    }
 }
 
 #[derive(Clone, Copy)]
@@ -63,10 +76,16 @@ pub(super) struct Inquiry<'a> {
     pub wallet: Address,
     pub node: Node,
     trusted: bool,
+    is_busy: bool,
 }
 
 impl Engine {
     pub(crate) async fn quote(&self, payment: &Payment) -> Result<Quote> {
+        self.quote_beside(payment, true).await
+    }
+
+    /// `is_busy` says that other payments of the wallet may be under way.
+    pub(crate) async fn quote_beside(&self, payment: &Payment, is_busy: bool) -> Result<Quote> {
         let config = self.ledger.config();
         let (settings, plan) = (&config.settings, plan::of(payment)?);
         let network = names::stored_network(settings, &payment.action.network)?;
@@ -79,6 +98,8 @@ impl Engine {
             block: None,
             balances: Vec::new(),
             confirmed_tokens: Vec::new(),
+            recent: Some(self.recent.clone()),
+            is_lent: false,
         };
         if let Plan::Signature { authorization: None, .. } = plan {
             return Ok(quote);
@@ -107,10 +128,17 @@ impl Engine {
             (None, _) => (self.trusted_node(network)?, true),
         };
         let inquiry =
-            Inquiry { settings, network, payment, wallet: plan::wallet_of(payment)?, node, trusted };
+            Inquiry { settings, network, payment, wallet: plan::wallet_of(payment)?, node, trusted, is_busy };
         quote.confirmed_tokens = inquiry.check_decimals().await?;
         match plan {
             Plan::Transaction { message, flows, simulated, delegate } => {
+                // Whatever goes wrong on the short way, the long one says why.
+                if let Some(lent) = is_busy.then(|| self.recent.lend(payment, &quote)).flatten()
+                    && simulate::check_call(&inquiry.node, &message, Some(lent.price.gas_limit)).await.is_ok()
+                {
+                    let price = lent.price;
+                    return priced(lent, price, &message);
+                }
                 inquiry.transaction(quote, message, flows, simulated, delegate).await
             }
             Plan::Signature { authorization: Some(authorization), .. } => {
@@ -121,7 +149,7 @@ impl Engine {
     }
 }
 
-fn is_offline(payment: &Payment) -> bool {
+pub fn is_offline(payment: &Payment) -> bool {
     let options = &payment.options;
     let has_tip = options.max_priority_fee_per_gas_wei.is_some() || options.tx_type == Some(0);
     !payment.broadcast
@@ -215,14 +243,17 @@ impl Inquiry<'_> {
             ));
         }
         let returns_true = async {
-            if flows.is_empty() { Ok(()) } else { simulate::check_token_call(node, &message).await }
+            if flows.is_empty() { Ok(()) } else { simulate::check_call(node, &message, None).await }
         };
-        let (market, coin, tokens, estimate, returns_true) = join!(
+        let count =
+            async || try_join!(node.nonce(self.wallet, At::Latest), node.nonce(self.wallet, At::Pending));
+        let (market, coin, tokens, estimate, returns_true, counts) = join!(
             Market::read(node, price::per_gas(self.network.min_tip)),
             node.balance(self.wallet, None),
             self.token_balances(&flows),
             simulate::estimate_gas(node, &message),
             returns_true,
+            async { if self.is_busy { None } else { Some(count().await) } },
         );
         // A lack of funds also makes a simulation fail, and is the clearer thing to say.
         let (market, coin) = (market?, coin?);
@@ -241,7 +272,6 @@ impl Inquiry<'_> {
         };
         let mut price = price::choose(&market, options, gas_limit, self.payment.broadcast)?;
 
-        // Counted after the balances, so that no payment is both missing from a balance and still in flight.
         let surcharge = async {
             if self.network.op_stack {
                 fees::surcharge(node, message.data.len(), gas_limit).await
@@ -249,8 +279,16 @@ impl Inquiry<'_> {
                 Ok(U256::ZERO)
             }
         };
-        let (mined, pending, surcharge) =
-            try_join!(node.nonce(self.wallet, At::Latest), node.nonce(self.wallet, At::Pending), surcharge)?;
+        // Beside other payments they are counted after the balances, so that none is both missing from a balance and still in flight.
+        let ((mined, pending), surcharge) = try_join!(
+            async {
+                match counts {
+                    Some(counts) => counts,
+                    None => count().await,
+                }
+            },
+            surcharge
+        )?;
         price.surcharge = Wei(surcharge);
         quote.counts = Some(Counts { mined, pending: pending.max(mined), trusted: self.trusted });
         quote.block = self.trusted.then_some(market.head.number);

@@ -6,6 +6,7 @@ use agentpay_ledger::{Attempt, Intention, Payment, Price, Stage, ToSign, Tx};
 use agentpay_policy::{Action, Asset, Decision, Measure, decide};
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, Code, Error, Result, U256};
+use agentpay_vault::Signer;
 use serde_json::json;
 
 use super::funds::require_funds;
@@ -22,7 +23,12 @@ use crate::{Principal, approval};
 /// Payments that may wait for a nonce in one lane.
 const MAX_QUEUED: u32 = 500;
 
-pub fn decide_and_record(tx: &mut Tx, payment: &mut Payment, quote: Quote) -> Result<Option<ToSign>> {
+pub fn decide_and_record(
+    tx: &mut Tx,
+    signer: &dyn Signer,
+    payment: &mut Payment,
+    quote: Quote,
+) -> Result<Option<ToSign>> {
     // A reservation is decided again, with what it holds as its own.
     let was_reserved = payment.holds_budget();
     release(tx, payment)?;
@@ -73,7 +79,7 @@ pub fn decide_and_record(tx: &mut Tx, payment: &mut Payment, quote: Quote) -> Re
     payment.signed_at_block = quote.block;
     let detail = json!({ "payment_id": payment.id, "nonce": payment.nonce, "does": payment.summary.description, "network": payment.action.network });
     tx.audit(&actor(tx, payment), "allowed", detail)?;
-    tx.save_attempt(payment, attempt)
+    super::sign::record(tx, signer, payment, attempt)
 }
 
 pub fn actor(tx: &Tx, payment: &Payment) -> String {

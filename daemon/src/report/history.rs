@@ -119,25 +119,47 @@ impl Engine {
                 .await?
                 .ok_or_else(|| no_such_start(before))?;
         }
-        loop {
-            let root = root.clone();
-            let page = self.ledger.run(move |tx| tx.page_before(position, root.as_deref(), PAGE)).await?;
-            let Some((last, oldest)) = page.last() else { return Ok(()) };
-            // A payment is recorded within minutes of its request, so older pages hold none that is wanted.
-            let is_past = sieve
-                .filter
-                .since
-                .is_some_and(|since| since.duration_since(oldest.created_at).as_hours() > 0);
-            position = *last;
-            for (_, payment) in page {
+        if let Some(key) = sieve.filter.idempotency_key.clone().filter(|_| position == i64::MAX) {
+            let finding = self.ledger.run(move |tx| {
+                tx.config()
+                    .settings
+                    .agents
+                    .iter()
+                    .map(|agent| tx.payment_with_key(agent.id, &key))
+                    .collect::<Result<Vec<_>>>()
+            });
+            for payment in finding.await?.into_iter().flatten().rev() {
                 if principal.sees(&payment) && sieve.passes(settings, &payment) && !visit(payment)? {
+                    break;
+                }
+            }
+            return Ok(());
+        }
+        let page_before = |position: i64| {
+            let root = root.clone();
+            self.ledger.run(move |tx| tx.page_before(position, root.as_deref(), PAGE))
+        };
+        // A payment is recorded within minutes of its request, so older pages hold none that is wanted.
+        let is_past = |payment: &Payment| {
+            sieve.filter.since.is_some_and(|since| since.duration_since(payment.created_at).as_hours() > 0)
+        };
+        let mut page = page_before(position).await?;
+        while let Some((last, _)) = page.last() {
+            // The writer reads the next page while this one is parsed.
+            let mut next = std::pin::pin!(futures_util::future::maybe_done(page_before(*last)));
+            let _ = futures_util::poll!(&mut next);
+            for (_, stored) in &page {
+                let payment = stored.read()?;
+                if is_past(&payment)
+                    || (principal.sees(&payment) && sieve.passes(settings, &payment) && !visit(payment)?)
+                {
                     return Ok(());
                 }
             }
-            if is_past {
-                return Ok(());
-            }
+            next.as_mut().await;
+            page = next.take_output().transpose()?.unwrap_or_default();
         }
+        Ok(())
     }
 
     pub async fn history(&self, principal: &Principal, filter: HistoryFilter) -> Result<Vec<view::Payment>> {

@@ -145,14 +145,14 @@ impl Engine {
         }
 
         // The outlook is for the whole wallet, whatever the filter.
-        let (mut lately, mut first_at) = (BTreeMap::<(String, u64, String), Amount>::new(), now);
-        self.scan(&principal, &confirmed(HistoryFilter::default())?, |payment| {
-            first_at = first_at.min(payment.created_at);
+        let (mut lately, since) =
+            (BTreeMap::<(String, u64, String), Amount>::new(), now.checked_sub(RATE_OVER.1).ok());
+        self.scan(&principal, &confirmed(HistoryFilter { since, ..HistoryFilter::default() })?, |payment| {
             let wallet = settings
                 .wallet(&payment.action.payer.wallet)
                 .map(|wallet| wallet.name.clone())
                 .unwrap_or_default();
-            if now.duration_since(payment.created_at) <= RATE_OVER.1 && payment.agent.is_some() {
+            if payment.agent.is_some() {
                 for leg in paid(&payment)? {
                     let sum = lately
                         .entry((wallet.clone(), payment.summary.chain_id, leg.asset.id.clone()))
@@ -163,7 +163,9 @@ impl Engine {
             Ok(true)
         })
         .await?;
-        let age = now.duration_since(first_at).max(RATE_OVER.0);
+        let root = principal.reader(settings, now)?.map(|agent| settings.payer(agent).root().to_owned());
+        let first_at = self.ledger.run(move |tx| tx.first_paid_at(root.as_deref())).await?;
+        let age = now.duration_since(first_at.unwrap_or(now)).max(RATE_OVER.0);
         let budgets =
             self.budget(principal.clone(), None).await?.into_iter().filter(|budget| budget.kind != "count");
         let budgets = budgets.map(|it| json!({ "rule": it.rule, "asset": it.asset, "window": it.window, "remaining": it.remaining, "runs_out_at": budget_runs_out(&it, age, now) }));

@@ -80,6 +80,19 @@ struct Run {
     chatty: bool,
 }
 
+/// The same keys, as a signer that must not see bytes before they are on disk.
+struct Elsewhere(Arc<Keyring>);
+
+impl Signer for Elsewhere {
+    fn sign(
+        &self,
+        account: &str,
+        payload: &[u8],
+    ) -> Result<agentpay_vault::Signature, agentpay_vault::SignError> {
+        self.0.sign(account, payload)
+    }
+}
+
 pub fn boot(
     database: Database,
     outside: &Shared,
@@ -92,7 +105,9 @@ pub fn boot(
         move |committed: &agentpay_ledger::Committed| changed.lock().unwrap().extend(&committed.payments);
     let (ledger, writer) =
         Ledger::start(database, Arc::new(outside.clone()), agentpay_daemon::compile, observer).unwrap();
-    let engine = Arc::new(Engine::new(ledger.clone(), keys.clone(), Arc::new(outside.clone())));
+    let signer: Arc<dyn Signer> =
+        if outside.get().dice.bool() { keys.clone() } else { Arc::new(Elsewhere(keys.clone())) };
+    let engine = Arc::new(Engine::new(ledger.clone(), signer, Arc::new(outside.clone())));
     let idle_follower = Some(Box::new(Follower::new(Arc::clone(&engine), lane.clone())));
     Daemon { ledger, engine, writer, tasks: Vec::new(), idle_follower }
 }

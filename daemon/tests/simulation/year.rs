@@ -143,6 +143,7 @@ fn a_year_of_schedules_pays_what_the_calendar_says() {
 
     let mut made = Vec::new();
     for (_, payment) in daemon.writer.inspect(|tx| tx.page_before(i64::MAX, None, u32::MAX)).unwrap() {
+        let payment = payment.read().unwrap();
         let (Some(Mandate::Schedule { name, due_at, .. }), Status::Confirmed) =
             (payment.mandate, payment.status)
         else {
