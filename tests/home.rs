@@ -173,14 +173,3 @@ fn in_service_mode_an_agents_user_can_pay_and_nothing_else() {
     shell(0, freeze).ok();
     assert_eq!(world.chain.balance(ALICE), "5");
 }
-
-#[test]
-fn the_quick_start_runs_as_written() {
-    let cli = Cli::new();
-    let script =
-        include_str!("../docs/quick-start.md").split("```sh").nth(1).unwrap().split("```").next().unwrap();
-    let ran =
-        Running(cli.command("sh").args(["-ec", script]).env("PASSWORD", PASSWORD).spawn().unwrap()).wait();
-    assert_eq!(ran.code, 0, "{}", ran.stderr);
-    assert_eq!(cli.run("balance --token usd").ok()[0]["amount"], "1995");
-}

@@ -18,6 +18,7 @@ mod home;
 mod input;
 mod keys;
 mod machine;
+mod manual;
 mod mcp;
 mod nonces;
 mod notifying;

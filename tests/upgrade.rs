@@ -42,3 +42,18 @@ fn released_homes_open_print_what_they_printed_and_go_on_paying() {
         assert_eq!(cli.admin("audit verify").ok()["ok"], true);
     }
 }
+
+#[test]
+fn a_batch_and_a_request_of_version_2_are_still_known() {
+    let (cli, _) = opened("ledger-2");
+    assert_eq!(
+        cli.run("batch home/rows.csv --network sandbox --token eth --broadcast").ok()["replayed"],
+        true
+    );
+    // The request was left open, and lasts 30 days.
+    let request = cli.admin("approvals --all").ok()[0].take();
+    assert!(
+        request["status"] == "pending"
+            || text(&request["expires_at"]).parse::<jiff::Timestamp>().unwrap() < jiff::Timestamp::now()
+    );
+}

@@ -25,6 +25,7 @@ Connect  mcp, skill install, serve, admin webhook|telegram|passkey
 Decide   admin tui, admin approvals|approve|reject, approver
 Govern   admin token|chain|policy|agent|freeze|backup|audit and more
 Run      daemon run|start|stop|install, admin unlock, config, completions, man
+
 Example:
   agentpay transfer --network base --token usdc --to 0x… --amount 5 --broadcast
 

@@ -20,12 +20,29 @@ fn examples(path: &str) -> Vec<String> {
     }
 }
 
+/// Broken before a flag, so that it can still be pasted into a shell.
+fn folded(example: &str) -> String {
+    let mut text = String::from("\n  agentpay");
+    for (index, part) in example.split(" --").enumerate() {
+        let width = text.lines().last().unwrap_or_default().chars().count() + part.chars().count();
+        text.push_str(if index == 0 {
+            " "
+        } else if width > 74 {
+            " \\\n    --"
+        } else {
+            " --"
+        });
+        text.push_str(part);
+    }
+    text
+}
+
 fn add_examples(command: Command, parents: &str) -> Command {
     if command.get_name() == "help" {
         return command;
     }
     let path = format!("{parents}{}", command.get_name());
-    let lines: String = examples(&path).iter().map(|line| format!("\n  agentpay {line}")).collect();
+    let lines: String = examples(&path).iter().map(|line| folded(line)).collect();
     command
         .after_help(format!("Example:{lines}"))
         .mut_subcommands(|child| add_examples(child, &format!("{path} ")))

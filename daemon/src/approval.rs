@@ -12,6 +12,7 @@ use agentpay_protocol::{Code, Error, Result};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
+use crate::pay::ending;
 use crate::pay::{checks, record};
 use crate::principal::unauthorized;
 use crate::{Engine, Principal, Ticket, admin, report};
@@ -76,7 +77,7 @@ pub fn ask(tx: &mut Tx, payment: &mut Payment, reasons: Vec<String>, quorums: Ve
     } else {
         let most = settings.max_open_approvals;
         let open = tx.of_family_in_stage(payment.action.payer.root(), Stage::Waiting, 2 * most)?;
-        if open.iter().filter(|other| record::expiry(other) > tx.now).count() >= most as usize {
+        if open.iter().filter(|other| ending::expiry(other) > tx.now).count() >= most as usize {
             return Err(Error::new(
                 Code::RateLimited,
                 format!("{most} requests of this agent already wait for approval"),
@@ -231,7 +232,7 @@ fn decide_payment(tx: &mut Tx, id: Uuid, ballot: Ballot) -> Result<ApprovalReque
         let who = if by == PASSWORD { "the admin" } else { &by };
         let why = Error::new(Code::ApprovalRejected, format!("{who} rejected the request{reason}"))
             .hint("nothing was paid");
-        record::close_unsigned(tx, &mut payment, Status::Rejected, why)?;
+        ending::close_unsigned(tx, &mut payment, Status::Rejected, why)?;
     } else {
         if has_enough(&tx.config().settings, approval, &approval.quorums, Role::Approver) {
             payment.status = Status::Approved;
@@ -267,7 +268,7 @@ impl Engine {
     pub(crate) async fn resume(&self, id: Uuid, rpc_url: Option<String>) -> Result<view::Payment> {
         let found = self.ledger.run(move |tx| {
             let mut payment = payment_of_request(tx, id)?;
-            record::expire_if_due(tx, &mut payment)?;
+            ending::expire_if_due(tx, &mut payment)?;
             if let Some(url) = rpc_url
                 .filter(|_| matches!(payment.stage(), Stage::Cleared | Stage::Sending) && payment.broadcast)
             {

@@ -17,7 +17,7 @@ use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use crate::Created;
-use crate::pay::record::close_unsigned;
+use crate::pay::ending::close_unsigned;
 use crate::principal::{new_token, token_hash};
 use crate::setup::{prepare_home, vault_error};
 

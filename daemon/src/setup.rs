@@ -16,7 +16,8 @@ use jiff::Timestamp;
 use serde_json::json;
 use uuid::Uuid;
 
-use crate::admin::networks::{set_network, set_token};
+use crate::admin::networks::set_network;
+use crate::admin::tokens::set_token;
 use crate::principal::{new_token, token_hash};
 use crate::server::HomeLock;
 

@@ -6,7 +6,6 @@ use agentpay_protocol::{Error, Result};
 use serde_json::{Value, json};
 
 use super::change::Step;
-use super::networks;
 use crate::names;
 use crate::schedule;
 
@@ -27,9 +26,12 @@ impl Edit<'_> {
                 self.settings.active_network = Some(network.id.clone());
                 super::listing::network(&self.settings, &network)
             }
-            Change::SetToken(change) => {
-                networks::set_token(&mut self.settings, change, step.decimals_on_chain, &mut self.warnings)
-            }
+            Change::SetToken(change) => super::tokens::set_token(
+                &mut self.settings,
+                change,
+                step.decimals_on_chain,
+                &mut self.warnings,
+            ),
             Change::RemoveToken { key, network } => self.remove_token(&key, network.as_deref()),
             Change::AddAgent { name, wallet, terms } => self.add_agent(step, &name, wallet.as_deref(), terms),
             Change::UpdateAgent { agent, terms } => self.update_agent(step, &agent, terms),

@@ -10,8 +10,9 @@ use agentpay_protocol::admin::Listing;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::networks::{fee_rule_id, token_rule_id};
+use super::networks::fee_rule_id;
 use super::standing;
+use super::tokens::token_rule_id;
 use crate::principal::live_agent;
 use crate::{Engine, names};
 

@@ -13,6 +13,7 @@ mod reconcile;
 mod remedy;
 mod rules;
 mod standing;
+pub mod tokens;
 mod wishes;
 
 pub use change::{decide_proposal, proposal_view};

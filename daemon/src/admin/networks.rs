@@ -1,15 +1,14 @@
-//! Changes to networks and tokens, with the rules that their flags stand for.
+//! Changes to networks, with the rules that their flags stand for.
 
 use std::time::Duration;
 
 use agentpay_chain::abi::Erc20;
-use agentpay_chain::address::{NATIVE_ASSET, asset_id, chain_id, network_id, parse_address, token_address};
+use agentpay_chain::address::{chain_id, network_id, token_address};
 use agentpay_chain::node::At;
 use agentpay_chain::{RpcError, builtin, http};
-use agentpay_ledger::{Network, Settings, Stage, Token};
+use agentpay_ledger::{Network, Settings, Stage};
 use agentpay_policy::{Asset, Entry, List, RuleSpec, Source};
-use agentpay_protocol::admin::{Change, NetworkChange, TokenChange};
-use agentpay_protocol::amount::MAX_DECIMALS;
+use agentpay_protocol::admin::{Change, NetworkChange};
 use agentpay_protocol::text::{is_hidden, quoted};
 use agentpay_protocol::{Code, Error, Result};
 use serde_json::{Value, json};
@@ -17,6 +16,7 @@ use serde_json::{Value, json};
 use super::edit::Edit;
 use super::listing;
 use super::rules::rule_id;
+use super::tokens::asset_of;
 use crate::pay::quote::check_decimals;
 use crate::{Engine, names};
 
@@ -28,11 +28,12 @@ pub fn fee_rule_id(network: &str) -> String {
     rule_id(&format!("network {network}"))
 }
 
-pub fn token_rule_id(key: &str, network: &str) -> String {
-    rule_id(&format!("token {} {network}", key.to_lowercase()))
-}
-
-fn flag_rule<'a>(settings: &'a mut Settings, id: String, source: Source, network: &str) -> &'a mut RuleSpec {
+pub(super) fn flag_rule<'a>(
+    settings: &'a mut Settings,
+    id: String,
+    source: Source,
+    network: &str,
+) -> &'a mut RuleSpec {
     let position = settings.rules.iter().position(|entry| entry.id == id).unwrap_or_else(|| {
         let spec = RuleSpec {
             network: Some(List::one(network)),
@@ -45,7 +46,7 @@ fn flag_rule<'a>(settings: &'a mut Settings, id: String, source: Source, network
     &mut settings.rules[position].spec
 }
 
-fn label(what: &str, text: String, most: usize) -> Result<String> {
+pub(super) fn label(what: &str, text: String, most: usize) -> Result<String> {
     let text = text.trim();
     if text.is_empty() || text.chars().count() > most || text.chars().any(is_hidden) {
         return Err(Error::invalid(format!("{} cannot be {what}", quoted(text)))
@@ -122,103 +123,6 @@ pub fn set_network(settings: &mut Settings, change: NetworkChange) -> Result<Net
     Ok(network)
 }
 
-/// The asset that a change of a token is about.
-fn asset_of(settings: &Settings, change: &TokenChange) -> Result<Asset> {
-    let network = names::network(settings, &change.network)?;
-    let id = match (&change.address, change.native) {
-        (Some(_), true) => return Err(Error::invalid("a token is either --native or has an --address")),
-        (Some(address), false) => asset_id(Some(parse_address(address)?)),
-        (None, true) => NATIVE_ASSET.into(),
-        (None, false) => {
-            let new = |_| {
-                Error::invalid(format!(
-                    "the token {} is new on {}, so it needs --address or --native",
-                    quoted(&change.key),
-                    network.key()
-                ))
-            };
-            names::token(settings, network, &change.key).map_err(new)?.asset.id
-        }
-    };
-    Ok(Asset { network: network.id.clone(), id })
-}
-
-pub fn set_token(
-    settings: &mut Settings,
-    change: TokenChange,
-    on_chain: Option<u8>,
-    warnings: &mut Vec<String>,
-) -> Result<Value> {
-    let (key, asset) =
-        (names::new_name("a token", &change.key)?.to_lowercase(), asset_of(settings, &change)?);
-    let (network, known) =
-        (names::stored_network(settings, &asset.network)?.clone(), settings.token(&asset).cloned());
-    let is_coin = asset.id == NATIVE_ASSET;
-    let decimals =
-        change.decimals.or(on_chain).or(known.as_ref().map(|token| token.decimals)).or(is_coin.then_some(18));
-    let decimals = decimals.ok_or_else(|| {
-        Error::invalid("the token's decimals could not be read from the chain").hint("give --decimals")
-    })?;
-    let certain = if is_coin {
-        Some(18)
-    } else {
-        on_chain.or(known.as_ref().filter(|token| token.checked).map(|token| token.decimals))
-    };
-    if decimals > MAX_DECIMALS || certain.is_some_and(|actual| actual != decimals) {
-        let actual = certain.map_or(format!("at most {MAX_DECIMALS}"), |actual| actual.to_string());
-        return Err(Error::invalid(format!("the token has {actual} decimals, and {decimals} were given"))
-            .hint("correct --decimals"));
-    }
-    if certain.is_none() {
-        warnings.push(
-            "the decimals could not be compared with the chain's now; that is done before the first payment"
-                .into(),
-        );
-    }
-    for limit in [change.per_tx, change.daily, change.weekly].into_iter().flatten() {
-        limit.to_base(decimals)?;
-    }
-    let symbol = change
-        .symbol
-        .or(known.as_ref().map(|token| token.symbol.clone()))
-        .unwrap_or_else(|| key.to_uppercase());
-    let mut keys = known.map(|token| token.keys).unwrap_or_default();
-    keys.retain(|other| *other != key);
-    keys.push(key.clone());
-    drop_token_key(settings, &key, Some(&network.id));
-    settings.tokens.retain(|token| token.asset != asset);
-    let token =
-        Token { asset, keys, symbol: label("a symbol", symbol, 16)?, decimals, checked: certain.is_some() };
-    settings.tokens.push(token.clone());
-
-    let id = token_rule_id(&key, &network.id);
-    if change.per_tx.or(change.daily).or(change.weekly).is_some()
-        || settings.rules.iter().any(|entry| entry.id == id)
-    {
-        let rule = flag_rule(settings, id, Source::Token, &network.id);
-        (rule.name, rule.token) = (format!("{key} on {}", network.key()), Some(List::one(&token.asset.id)));
-        (rule.per_tx, rule.daily, rule.weekly) =
-            (change.per_tx.or(rule.per_tx), change.daily.or(rule.daily), change.weekly.or(rule.weekly));
-        if rule.daily.or(rule.weekly).is_none() {
-            warnings.push(
-                "with --per-tx alone, many payments can empty the wallet; add --daily or --weekly".into(),
-            );
-        }
-    }
-    listing::token(settings, &token, &key)
-}
-
-fn drop_token_key(settings: &mut Settings, key: &str, network: Option<&str>) {
-    for token in settings
-        .tokens
-        .iter_mut()
-        .filter(|token| network.is_none_or(|network| token.asset.network == network))
-    {
-        token.keys.retain(|other| !names::same(other, key));
-    }
-    settings.tokens.retain(|token| !token.keys.is_empty());
-}
-
 impl Edit<'_> {
     pub fn set_network(&mut self, change: NetworkChange) -> Result<Value> {
         let holder = self
@@ -265,25 +169,6 @@ impl Edit<'_> {
         });
         settings.active_network.take_if(|active| *active == network.id);
         Ok(json!({ "removed": network.key() }))
-    }
-
-    pub fn remove_token(&mut self, key: &str, network: Option<&str>) -> Result<Value> {
-        let settings = &mut self.settings;
-        let only = network
-            .map(|name| names::network(settings, name).map(|network| network.id.clone()))
-            .transpose()?;
-        let networks = settings
-            .networks
-            .iter()
-            .map(|network| &network.id)
-            .filter(|id| only.as_ref().is_none_or(|only| only == *id));
-        let rule_ids: Vec<String> = networks.map(|network| token_rule_id(key.trim(), network)).collect();
-        if !settings.tokens.iter().flat_map(|token| &token.keys).any(|other| names::same(other, key)) {
-            self.warnings.push(format!("there is no token with the key {}", quoted(key)));
-        }
-        settings.rules.retain(|entry| !rule_ids.contains(&entry.id));
-        drop_token_key(settings, key, only.as_deref());
-        Ok(json!({ "removed": key }))
     }
 }
 

@@ -11,8 +11,9 @@ use super::Errand;
 use super::exchange::Challenge;
 use super::purchase::{self, Purchase};
 use crate::Engine;
+use crate::pay::ending;
 use crate::pay::plan::{self, Plan};
-use crate::pay::{record, resolve};
+use crate::pay::resolve;
 use crate::principal::live_agent;
 
 /// An authorization holds budget for as long as it is valid.
@@ -181,7 +182,7 @@ impl Engine {
                         "changed_since_approval",
                         "the seller now asks for another price, payee or token than was approved",
                     );
-                    record::close_unsigned(
+                    ending::close_unsigned(
                         tx,
                         &mut payment,
                         Status::Denied,

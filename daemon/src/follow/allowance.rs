@@ -18,8 +18,8 @@ use serde_json::json;
 use uuid::Uuid;
 
 use super::{Follower, Scene, settle, still_open};
+use crate::pay::ending;
 use crate::pay::plan::{self, Plan};
-use crate::pay::record;
 
 const MAX_OPEN: u32 = 10_000;
 const READS_PER_PASS: usize = 128;
@@ -227,7 +227,7 @@ fn apply(tx: &mut Tx, lane: &Lane, reading: Reading, block: u64) -> Result<()> {
                 .replay_until
                 .filter(|_| payment.purchase.as_ref().is_none_or(|it| it["delivered"] == true));
             tx.audit("daemon", "proven_dead", json!({ "payment_id": id, "lapsed_by_block": block }))?;
-            record::close_unsigned(
+            ending::close_unsigned(
                 tx,
                 &mut payment,
                 Status::Expired,

@@ -26,7 +26,7 @@ use futures_util::try_join;
 use uuid::Uuid;
 
 use crate::Engine;
-use crate::pay::record;
+use crate::pay::ending;
 
 /// Payments of one stage that a pass deals with.
 const BATCH: u32 = 256;
@@ -195,7 +195,7 @@ impl Follower {
             .concat()
             {
                 let has_turn = leases.is_empty() || payment.options.nonce.is_some() || payment.by_admin;
-                if !record::expire_if_due(tx, &mut payment)?
+                if !ending::expire_if_due(tx, &mut payment)?
                     && payment.stage() == Stage::Cleared
                     && payment.goes_on_unasked()
                     && has_turn

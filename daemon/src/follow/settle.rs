@@ -12,6 +12,7 @@ use serde_json::json;
 use super::allowance;
 use super::observe::Findings;
 use crate::names;
+use crate::pay::ending;
 use crate::pay::plan::{self, Plan};
 use crate::pay::{nonce, price, record};
 
@@ -258,7 +259,7 @@ fn close_nonce(tx: &mut Tx, lane: &Lane, nonce: u64, winner: Option<&Payment>, h
             format!("{earlier}its nonce {nonce} was used by {by}, so it can never be paid"),
         );
         dead.mined = None;
-        record::close_unsigned(
+        ending::close_unsigned(
             tx,
             &mut dead,
             Status::Cancelled,

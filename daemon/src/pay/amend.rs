@@ -13,6 +13,7 @@ use uuid::Uuid;
 use super::nonce::{self, Book};
 use super::quote::Counts;
 use super::{plan, price, record, sign};
+use crate::pay::ending;
 use crate::principal::{require_movable, require_unfrozen};
 use crate::{Engine, Principal, Ticket, names, report};
 
@@ -200,7 +201,7 @@ fn cancel_unsigned(tx: &mut Tx, principal: &Principal, id: Uuid) -> Result<Payme
         sign::give_nonce_back(tx, &mut payment)?;
         tx.audit(&principal.actor(&tx.config().settings), "cancelled", json!({ "payment_id": id }))?;
         payment.replay_until = None;
-        record::close_unsigned(
+        ending::close_unsigned(
             tx,
             &mut payment,
             Status::Cancelled,

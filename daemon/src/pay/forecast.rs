@@ -5,8 +5,8 @@ use agentpay_policy::{Decision, Rules};
 use agentpay_protocol::Result;
 use agentpay_protocol::view::{Forecast, Outcome};
 
+use super::judge::decide_now;
 use super::quote::Quote;
-use super::record::decide_now;
 
 pub fn forecast(rules: &Rules, payment: Payment, decision: Decision) -> Forecast {
     let (decision, violations, approval_reasons) = match decision {

@@ -3,8 +3,10 @@
 pub mod amend;
 pub mod authorize;
 pub mod checks;
+pub mod ending;
 mod forecast;
 mod funds;
+pub mod judge;
 mod lease;
 pub mod mandate;
 pub mod nonce;
@@ -156,7 +158,7 @@ impl Engine {
         let (id, quoted, signer) = (payment.id, self.screen_and_quote(&payment).await, self.signer.clone());
         let recording = self.ledger.record(move |tx| {
             let mut payment = tx.payment(id)?;
-            if payment.stage() != Stage::Cleared || record::expire_if_due(tx, &mut payment)? {
+            if payment.stage() != Stage::Cleared || ending::expire_if_due(tx, &mut payment)? {
                 return Ok((payment, None));
             }
             let to_sign = record::decide_and_record(tx, &*signer, &mut payment, quoted?)?;
@@ -184,13 +186,13 @@ impl Engine {
         };
         let mut denial = error.clone();
         let noted = self.ledger.run(move |tx| {
-            denial.hint = denial.hint.take().map_or_else(|| record::what_holds_the_budget(tx, &payment, &denial), Ok).map(Some)?;
+            denial.hint = denial.hint.take().map_or_else(|| judge::what_holds_the_budget(tx, &payment, &denial), Ok).map(Some)?;
             let detail = json!({ "payment_id": payment.id, "summary": payment.summary, "violations": denial.violations });
             if ticket.refuse(tx, detail)? {
                 // Only what the history shows is kept, so that a refusal stays small.
                 (payment.plan, payment.labels.metadata, payment.purchase) = (serde_json::Value::Null, None, None);
                 denial.payment_id = Some(payment.id);
-                record::close_unsigned(tx, &mut payment, Status::Denied, denial.clone())?;
+                ending::close_unsigned(tx, &mut payment, Status::Denied, denial.clone())?;
             }
             Ok(denial)
         });
@@ -225,7 +227,7 @@ fn deny_cleared(tx: &mut Tx, id: Uuid, error: Error) -> Result<Payment> {
             "denied",
             json!({ "payment_id": id, "code": error.code, "message": error.message }),
         )?;
-        record::close_unsigned(tx, &mut payment, Status::Denied, error)?;
+        ending::close_unsigned(tx, &mut payment, Status::Denied, error)?;
     }
     Ok(payment)
 }

@@ -3,21 +3,19 @@
 use agentpay_chain::address::chain_id;
 use agentpay_chain::transaction::{Draft, delegation_payload};
 use agentpay_ledger::{Attempt, Intention, Payment, Price, Stage, ToSign, Tx};
-use agentpay_policy::{Action, Asset, Decision, Measure, decide};
+use agentpay_policy::{Asset, Decision, Measure};
 use agentpay_protocol::view::Status;
-use agentpay_protocol::{Amount, Code, Error, Result, U256};
+use agentpay_protocol::{Amount, Code, Error, Result};
 use agentpay_vault::Signer;
 use serde_json::json;
 
-use super::funds::require_funds;
+use super::judge::decide_now;
 use super::nonce::{self, Book, MAX_RIVALS};
 use super::plan::{self, Plan};
+use super::price;
 use super::quote::Quote;
-use super::retry::REPLAY_WINDOW;
 use super::{mandate, reference};
-use super::{price, resolve};
 use crate::fetch::past;
-use crate::principal::{live_agent, require_movable, require_scope};
 use crate::{Principal, approval};
 
 /// Payments that may wait for a nonce in one lane.
@@ -88,71 +86,6 @@ pub fn actor(tx: &Tx, payment: &Payment) -> String {
         None if payment.by_admin => "admin".into(),
         None => "daemon".into(),
     }
-}
-
-/// Decides by the settings of this very moment, and checks the funds. A denial is an error.
-pub fn decide_now(tx: &Tx, payment: &mut Payment, quote: &Quote) -> Result<Decision> {
-    let config = tx.config();
-    let settings = &config.settings;
-    let mut action = quote.action.clone();
-    if let Some(id) = payment.agent {
-        let agent = live_agent(settings, id, tx.now)?;
-        plan::scopes(payment, &quote.plan)
-            .into_iter()
-            .try_for_each(|scope| require_scope(settings, agent, scope))?;
-        action.payer = settings.payer(agent);
-    }
-    require_movable(settings, payment)?;
-    mandate::require_standing(settings, payment)?;
-    action.caution = reference::caution(tx, payment)?;
-    for leg in &mut action.legs {
-        leg.trust = settings.trust(&action.network, &leg.recipient);
-        if settings.token(&leg.asset).is_some_and(|token| token.decimals != leg.decimals) {
-            return Err(Error::invalid(format!("the decimals of {} were changed meanwhile", leg.symbol))
-                .hint("ask again"));
-        }
-    }
-    if let Some((contract, trust)) = &mut action.contract {
-        *trust = settings.trust(&action.network, contract);
-    }
-    if payment.approval.is_some() {
-        require_no_more_than_shown(&payment.action, &action)?;
-    } else if let Plan::Transaction { simulated: true, flows, .. } = &quote.plan {
-        let call = payment.summary.description.split(", which would ").next().unwrap_or_default();
-        let effects: Vec<String> =
-            action.legs.iter().zip(flows).map(|(leg, flow)| resolve::describe(leg, flow.kind)).collect();
-        let description = if effects.is_empty() {
-            call.into()
-        } else {
-            format!("{call}, which would {}", effects.join("; "))
-        };
-        payment.summary = resolve::summary(settings, &action, &payment.summary.command, description)?;
-    }
-    past::recall(tx, &mut action)?;
-    payment.action = action;
-    let decision = decide(&config.rules, &payment.action, tx, tx.now);
-    if let Decision::Deny { violations } = decision {
-        return Err(Error::denied(violations));
-    }
-    require_funds(tx, payment, quote)?;
-    Ok(decision)
-}
-
-/// A simulation can come out otherwise when it is repeated after the approval.
-fn require_no_more_than_shown(shown: &Action, now: &Action) -> Result<()> {
-    let covered = now.legs.iter().all(|leg| {
-        let total = |action: &Action| {
-            let alike = action.legs.iter().filter(|other| other.target() == leg.target());
-            alike.fold(U256::ZERO, |sum, other| sum.saturating_add(other.base_units.0))
-        };
-        total(now) <= total(shown)
-    });
-    if covered && (now.doubt.is_none() || shown.doubt.is_some()) {
-        return Ok(());
-    }
-    let message = "the call would now do more than, or other than, what was approved";
-    Err(Error::denied(vec![agentpay_protocol::Violation::new("default", "changed_since_approval", message)])
-        .hint("ask again"))
 }
 
 fn mark_checked(tx: &mut Tx, assets: &[Asset]) -> Result<()> {
@@ -286,82 +219,4 @@ pub fn transaction(tx: &Tx, payment: &Payment, intention: Intention, price: Pric
         delegation,
     };
     Ok(attempt(tx, intention, Some(nonce), price, draft.payload()?))
-}
-
-/// Ends a payment that has no live signature.
-pub fn close_unsigned(tx: &mut Tx, payment: &mut Payment, status: Status, why: Error) -> Result<()> {
-    release(tx, payment)?;
-    (payment.status, payment.is_final, payment.failure) = (status, true, Some(why));
-    // A refusal uses up no key, and the same request may be put again.
-    if status == Status::Denied {
-        (payment.idempotency_key, payment.replay_until) = (None, None);
-    }
-    tx.save(payment)
-}
-
-/// Ends a payment that has waited too long for a person or for a nonce. Says whether it did.
-pub fn expire_if_due(tx: &mut Tx, payment: &mut Payment) -> Result<bool> {
-    let due = matches!(payment.stage(), Stage::Waiting | Stage::Cleared) && expiry(payment) <= tx.now;
-    if due {
-        tx.audit("daemon", "expired", json!({ "payment_id": payment.id }))?;
-        let cause = if payment.reserved_until.is_some() {
-            "the reservation was not executed within 5 minutes"
-        } else {
-            "the request expired before it was approved and signed"
-        };
-        let why = Error::new(Code::ApprovalExpired, cause).hint("ask again, with a new key if it had one");
-        payment.replay_until = None;
-        close_unsigned(tx, payment, Status::Expired, why)?;
-    }
-    Ok(due)
-}
-
-pub fn expiry(payment: &Payment) -> jiff::Timestamp {
-    let queued = || payment.updated_at.checked_add(REPLAY_WINDOW).unwrap_or(payment.updated_at);
-    payment
-        .reserved_until
-        .or(payment.approval.as_ref().map(|approval| approval.expires_at))
-        .unwrap_or_else(queued)
-}
-
-/// The hint for a denial. It names the agent's own open signatures, since it can free what they hold.
-pub fn what_holds_the_budget(tx: &Tx, denied: &Payment, denial: &Error) -> Result<String> {
-    if denial.violations.iter().any(|violation| violation.kind == "no_limit") {
-        return Ok(
-            "an admin can set a limit with `agentpay admin token set-chain TOKEN NETWORK --daily AMOUNT`"
-                .into(),
-        );
-    }
-    let mut hints = Vec::new();
-    if denial.violations.iter().any(|violation| violation.used.is_some()) {
-        let viewer = denied.agent.map_or(Principal::Admin, Principal::Agent);
-        let kinds = [
-            (
-                &[Stage::Unsent, Stage::Yielded][..],
-                "unsent signatures hold budget until `agentpay payment cancel ID`",
-            ),
-            (&[Stage::Authorized], "permits and paid requests hold budget until they are used or expire"),
-            (&[Stage::Allowing], "allowances hold budget until `agentpay approve --amount 0 --broadcast`"),
-        ];
-        for (stages, advice) in kinds {
-            let open = stages
-                .iter()
-                .map(|stage| tx.in_lane(&denied.lane(), *stage, None, 50))
-                .collect::<Result<Vec<_>>>()?
-                .concat();
-            let mut ids: Vec<String> =
-                open.iter().filter(|open| viewer.sees(open)).map(|open| open.id.to_string()).collect();
-            let others = open.len() - ids.len();
-            ids.truncate(10);
-            ids.extend((others > 0).then(|| format!("{others} of other agents")));
-            hints.extend((!ids.is_empty()).then(|| format!("{advice}: {}", ids.join(", "))));
-        }
-    }
-    let retry_at = denial.violations.iter().map(|violation| violation.retry_at).collect::<Option<Vec<_>>>();
-    hints.extend(retry_at.and_then(|times| times.into_iter().max()).map(|at| format!("try again at {at}")));
-    Ok(if hints.is_empty() {
-        "`agentpay budget` shows the limits; only an admin can change them".into()
-    } else {
-        hints.join("; ")
-    })
 }

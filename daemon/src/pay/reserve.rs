@@ -7,6 +7,7 @@ use serde_json::json;
 use uuid::Uuid;
 
 use super::record;
+use crate::pay::ending;
 use crate::{Engine, Ticket, report};
 
 const LASTS: SignedDuration = SignedDuration::from_mins(5);
@@ -50,7 +51,7 @@ impl Engine {
             {
                 return Err(Error::invalid("that is no reservation of this agent's"));
             }
-            if !record::expire_if_due(tx, &mut payment)? && payment.awaits_execution && !payment.is_final {
+            if !ending::expire_if_due(tx, &mut payment)? && payment.awaits_execution && !payment.is_final {
                 (payment.awaits_execution, payment.reserved_until, payment.broadcast) = (false, None, true);
                 tx.save(&mut payment)?;
             }

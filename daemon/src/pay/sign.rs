@@ -11,6 +11,7 @@ use uuid::Uuid;
 use super::plan::{self, Plan};
 use super::record;
 use crate::Engine;
+use crate::pay::ending;
 use crate::principal::require_movable;
 
 fn signature(signer: &dyn Signer, account: &str, payload: &[u8]) -> Result<Signature, SignError> {
@@ -81,7 +82,7 @@ fn store(
         Ok(signature) => save_signed(tx, &mut payment, index, signature)?,
         Err(error) if is_first => {
             give_nonce_back(tx, &mut payment)?;
-            record::close_unsigned(tx, &mut payment, Status::Denied, Error::internal(error))?;
+            ending::close_unsigned(tx, &mut payment, Status::Denied, Error::internal(error))?;
             None
         }
         Err(error) => return Err(Error::internal(error)),

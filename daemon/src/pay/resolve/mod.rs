@@ -1,14 +1,15 @@
 //! Turns a request into a draft payment: names into addresses, and calldata into what it does.
 
+mod signatures;
+mod transaction;
+
 use agentpay_chain::address::{canonical, chain_id, checksummed, parse_address, parse_data, token_address};
 use agentpay_chain::authorization::flow_kind;
-use agentpay_chain::calldata::{self, Flow, FlowKind, Meaning};
-use agentpay_chain::node::Message;
+use agentpay_chain::calldata::{self, Flow, FlowKind};
 use agentpay_chain::{Address, Bytes, http, typed_data};
 use agentpay_ledger::{Network, Payment, Settings, Token};
 use agentpay_policy::{Action, Leg, Need, Payer, Purpose};
-use agentpay_protocol::call::{Operation, Quantity, Scheme, Spend, TransactionOptions};
-use agentpay_protocol::error::variant_name;
+use agentpay_protocol::call::{Operation, Quantity, Spend, TransactionOptions};
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::view::Summary;
 use agentpay_protocol::{Amount, Error, Period, Result, U256, Violation, Wei};
@@ -264,81 +265,6 @@ impl Resolver<'_> {
         }
     }
 
-    /// Every transaction is judged by its bytes, whichever command built them.
-    fn transaction(
-        &mut self,
-        to: Option<Address>,
-        value: U256,
-        data: Bytes,
-        delegate: Option<Address>,
-    ) -> Result<(String, Plan)> {
-        let meaning = to.map(|to| calldata::decode(self.wallet, to, &data)).transpose()?;
-        let (mut flows, mut steps) = (Vec::new(), Vec::new());
-        match (&meaning, to) {
-            (Some(Meaning::Known { function, flow }), _) => {
-                let step = self.add_flow(flow)?;
-                steps.push(if matches!(*function, "transfer" | "approve") {
-                    step
-                } else {
-                    format!("{function}: {step}")
-                });
-                flows.push(flow.clone());
-            }
-            (Some(Meaning::Unknown(selector)), Some(contract)) => {
-                self.action
-                    .needs
-                    .push(Need::Call { contract: canonical(contract), function: selector.to_string() });
-                self.deal_with(contract);
-                steps.push(format!("call {selector} on {contract}"));
-            }
-            (None, _) if data.is_empty() => {
-                return Err(
-                    Error::invalid("there is neither a recipient nor code to deploy").hint("give --to")
-                );
-            }
-            (None, _) => {
-                self.action.needs.push(Need::ContractCreation);
-                steps.push(format!("create a contract from {} bytes", data.len()));
-            }
-            (Some(_), _) => {}
-        }
-        if !value.is_zero() || (data.is_empty() && delegate.is_none()) {
-            if to == Some(Address::ZERO) {
-                return Err(zero_address());
-            }
-            let leg = plan::leg(self.settings, self.network, None, to.unwrap_or_default(), value);
-            steps.push(describe(&leg, FlowKind::Transfer));
-            self.action.legs.push(leg);
-        }
-        if let Some(delegate) = delegate {
-            self.deal_with(delegate);
-            steps.push(format!("delegate the whole wallet to the code at {delegate}"));
-        }
-        if self.only_zeroes_an_allowance(&flows) {
-            self.action.purpose = Purpose::Upkeep;
-        }
-        let simulated = !matches!(meaning, Some(Meaning::Plain | Meaning::Known { .. }));
-        Ok((
-            steps.join("; "),
-            Plan::Transaction {
-                message: Message { from: self.wallet, to, value, data },
-                flows,
-                simulated,
-                delegate,
-            },
-        ))
-    }
-
-    /// On a contract that is not known to be a token, the same bytes could give away collectible number 0.
-    fn only_zeroes_an_allowance(&self, flows: &[Flow]) -> bool {
-        let ([flow], [leg]) = (flows, &self.action.legs[..]) else { return false };
-        flow.amount.is_zero()
-            && flow.owner == self.wallet
-            && matches!(flow.kind, FlowKind::SetAllowance | FlowKind::SetPermit2Allowance)
-            && self.action.needs.is_empty()
-            && (self.by_admin || self.settings.token(&leg.asset).is_some())
-    }
-
     fn add_flow(&mut self, flow: &Flow) -> Result<String> {
         if flow.to.is_zero() {
             return Err(zero_address());
@@ -365,76 +291,6 @@ impl Resolver<'_> {
         let contract = canonical(contract);
         let trust = self.settings.trust(&self.network.id, &contract);
         self.action.contract = Some((contract, trust));
-    }
-
-    fn seconds_until(&self, deadline: u64) -> Result<u64> {
-        let left = deadline.checked_sub(self.now.as_second().unsigned_abs()).filter(|left| *left > 0);
-        left.ok_or_else(|| {
-            Error::invalid(format!("the deadline {deadline} has passed"))
-                .hint("give a Unix time in seconds, or --valid-for")
-        })
-    }
-
-    fn authorize(
-        &mut self,
-        scheme: Scheme,
-        flow: Flow,
-        valid_for: Option<Period>,
-        deadline: Option<u64>,
-        nonce: Option<String>,
-    ) -> Result<(String, Plan)> {
-        let bad_nonce = |text: &str| {
-            Error::invalid(format!("the nonce {} is not a number", quoted(text)))
-                .hint("write it in decimal, or as 0x and hex digits")
-        };
-        let nonce = nonce
-            .map(|text| {
-                text.trim()
-                    .parse::<U256>()
-                    .ok()
-                    .filter(|_| !text.trim().is_empty())
-                    .ok_or_else(|| bad_nonce(&text))
-            })
-            .transpose()?;
-        let valid_for = valid_for.unwrap_or(DEFAULT_VALIDITY).seconds();
-        self.action.valid_for =
-            Some(deadline.map_or(Ok(valid_for), |deadline| self.seconds_until(deadline))?);
-        let description =
-            format!("sign a {}: {}", variant_name(&scheme).replace('_', " "), self.add_flow(&flow)?);
-        Ok((description, Plan::Authorize { scheme, flow, valid_for, deadline, nonce }))
-    }
-
-    fn typed_data(&mut self, data: serde_json::Value) -> Result<(String, Plan)> {
-        let reading = typed_data::read(&data, chain_id(&self.network.id)?)?;
-        let description = match &reading.authorization {
-            Some(authorization) if authorization.owner.is_some_and(|owner| owner != self.wallet) => {
-                return Err(Error::invalid(format!(
-                    "the typed data is not from this wallet, {}",
-                    self.wallet
-                )));
-            }
-            Some(authorization) => {
-                self.action.valid_for = Some(self.seconds_until(authorization.lasts_until)?);
-                format!(
-                    "sign a {}: {}",
-                    reading.primary_type,
-                    self.add_flow(&authorization.flow(self.wallet))?
-                )
-            }
-            None => {
-                self.action.needs.push(Need::TypedData);
-                reading.contract.into_iter().for_each(|contract| self.deal_with(contract));
-                format!("sign unknown typed data of type {}", quoted(&reading.primary_type))
-            }
-        };
-        Ok((
-            description,
-            Plan::Signature {
-                payload: reading.payload.into(),
-                typed_data: Some(data),
-                authorization: reading.authorization,
-            },
-        ))
     }
 }
 

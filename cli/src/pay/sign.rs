@@ -1,0 +1,101 @@
+//! `sign`: permits, authorizations, messages and typed data.
+
+use crate::context::Context;
+use crate::input;
+use crate::output::Output;
+use crate::wait::Patience;
+use agentpay_protocol::call::{Operation, Scheme};
+use agentpay_protocol::shown::Style;
+use agentpay_protocol::{Period, Result};
+use clap::{Args, Subcommand};
+use std::path::PathBuf;
+use std::time::Duration;
+
+use super::flags::{Request, Size};
+use super::submit::submit;
+
+#[derive(Args)]
+pub struct Authorize {
+    #[arg(long)]
+    network: String,
+    #[arg(long)]
+    token: String,
+    /// Who may take the tokens
+    #[arg(long, visible_alias = "spender")]
+    to: String,
+    #[command(flatten)]
+    size: Size,
+    /// How long it can be used, at most 1d [default: 10m]
+    #[arg(long, value_name = "TIME")]
+    valid_for: Option<Period>,
+    /// Unix time, in place of --valid-for
+    #[arg(long, alias = "valid-before", conflicts_with = "valid_for")]
+    deadline: Option<u64>,
+    /// [default: the contract's next, or a random one]
+    #[arg(long)]
+    nonce: Option<String>,
+    #[command(flatten)]
+    request: Request,
+}
+
+#[derive(Subcommand)]
+#[command(defer = true)]
+pub enum Sign {
+    /// An EIP-2612 allowance
+    Permit(Authorize),
+    /// A Permit2 allowance (PermitSingle)
+    Permit2(Authorize),
+    /// A one-time Permit2 transfer (PermitTransferFrom)
+    Permit2Transfer(Authorize),
+    /// An EIP-3009 transfer that anybody can submit
+    TransferAuthorization(Authorize),
+    /// An EIP-3009 transfer that only the payee can submit
+    ReceiveAuthorization(Authorize),
+    /// A readable text (EIP-191), if a rule allows it
+    Message {
+        #[arg(long)]
+        network: String,
+        #[arg(long, allow_hyphen_values = true)]
+        text: String,
+        #[command(flatten)]
+        request: Request,
+    },
+    /// EIP-712 JSON. Permits and authorizations in it are recognised; anything else needs a rule
+    TypedData {
+        #[arg(long)]
+        network: String,
+        #[arg(long)]
+        file: PathBuf,
+        #[command(flatten)]
+        request: Request,
+    },
+}
+
+pub fn sign(context: &Context, command: Sign) -> Result<Output> {
+    let authorize = |scheme, Authorize { network, token, to, size, valid_for, deadline, nonce, request }| {
+        request.spend(
+            network,
+            Operation::Authorize {
+                scheme,
+                token,
+                to,
+                amount: size.quantity(None)?,
+                valid_for,
+                deadline,
+                nonce,
+            },
+        )
+    };
+    let spend = match command {
+        Sign::Permit(args) => authorize(Scheme::Permit, args),
+        Sign::Permit2(args) => authorize(Scheme::Permit2, args),
+        Sign::Permit2Transfer(args) => authorize(Scheme::Permit2Transfer, args),
+        Sign::TransferAuthorization(args) => authorize(Scheme::TransferAuthorization, args),
+        Sign::ReceiveAuthorization(args) => authorize(Scheme::ReceiveAuthorization, args),
+        Sign::Message { network, text, request } => request.spend(network, Operation::Message { text }),
+        Sign::TypedData { network, file, request } => {
+            request.spend(network, Operation::TypedData { data: input::read_json(&file, 64 * 1024)? })
+        }
+    };
+    submit(context, spend?, Style::default(), Patience::for_sending(true, Duration::ZERO), None)
+}
