@@ -95,6 +95,7 @@ fn restart(cli: &Cli) -> Duration {
 
 pub fn long_history() {
     let (long, short, empty) = (with(MILLION), with(MILLION / 10), offline_wallet());
+    rustix::fs::sync();
     compare(
         "start-up after 1,000,000 payments, against none",
         Some(1.2),
@@ -112,6 +113,14 @@ pub fn long_history() {
             || run(&short),
         );
     }
+    let (mut old, mut new) = (connect(&long), connect(&empty));
+    compare(
+        "one signature after 1,000,000, against a new ledger",
+        Some(1.2),
+        2_000,
+        || timed(|| sign(&mut old)),
+        || timed(|| sign(&mut new)),
+    );
     let report = |cli: &Cli, count: u64| {
         let mut report = Value::Null;
         let time = timed(|| {
@@ -126,13 +135,5 @@ pub fn long_history() {
         3,
         || report(&long, MILLION),
         || report(&short, MILLION / 10),
-    );
-    let (mut old, mut new) = (connect(&long), connect(&empty));
-    compare(
-        "one signature after 1,000,000, against an empty ledger",
-        Some(1.2),
-        2_000,
-        || timed(|| sign(&mut old)),
-        || timed(|| sign(&mut new)),
     );
 }

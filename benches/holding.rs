@@ -45,7 +45,7 @@ pub fn demo() {
     figure("`demo`", format!("{median:.2?}"), "3 s", median.as_secs() < 3);
 }
 
-/// About 100 signatures a second, each with a new connection, and a page of history after every 20.
+/// Signatures, each on a new connection, with a page of history and a pause after every 20.
 pub fn soak() {
     let world = aged::with(MILLION);
     world.restart_daemon();
@@ -56,11 +56,13 @@ pub fn soak() {
         "50 MB",
         at_start <= 50.0,
     );
+    let mut signed = 0;
     let one_minute = |_| {
         let started = Instant::now();
         while started.elapsed() < Duration::from_secs(60) {
             (0..20).for_each(|_| sign(&mut connect(&world)));
             connect(&world).call::<Value>(Call::History(Box::default())).unwrap();
+            signed += 20;
             std::thread::sleep(Duration::from_millis(150));
         }
         resident_mb(&world)
@@ -68,7 +70,7 @@ pub fn soak() {
     let minutes: Vec<f64> = (0..10).map(one_minute).collect();
     let is_flat = minutes.iter().all(|mb| *mb <= 50.0 && *mb <= minutes[1] * 1.05);
     figure(
-        "resident in each minute of a soak",
+        &format!("resident in each minute of a soak of {signed} signatures"),
         format!("{minutes:.1?} MB"),
         "50 MB, within 5% of the second",
         is_flat,

@@ -129,7 +129,9 @@ fn a_file_that_is_saved_anew_or_edited_pays_no_row_twice() {
     mentions(&batch(&world, &file, "--dry-run").ok()["warnings"], "line 2 pays the same as line 1");
     assert_eq!(listed(&batch(&world, &file, "").ok(), &["status"]), ["signed"; 3]);
     world.assert_nothing_moved();
-    let run = text(&batch(&world, &file, "--broadcast").ok()["run_id"]);
+    let sent = batch(&world, &file, "--broadcast").ok();
+    assert_eq!((&sent["replayed"], &sent["notice"]), (&json!(false), &Value::Null));
+    let run = text(&sent["run_id"]);
 
     let again =
         batch(&world, format!("Amount;To\r\n2,50;{BOB}\r\n1;{ALICE}\r\n1,0;{ALICE}\r\n"), "--broadcast").ok();
@@ -227,4 +229,27 @@ fn an_approval_does_not_outlive_a_change_of_the_file_or_a_cancellation() {
     world.admin(&format!("payment cancel {}", text(&signed["rows"][0]["payment_id"]))).ok();
     world.settles_as(&signed["rows"][0], "cancelled");
     batch(&world, file.replace("rent", "gift"), "").exits(2);
+}
+
+#[test]
+fn an_edit_ends_what_it_replaces_and_a_changed_rule_frees_what_waited() {
+    let world = World::with_limit("--daily 500");
+    batch(&world, format!("{ALICE},10\n{ALICE},20"), "--broadcast --run-id jan").ok();
+    batch(&world, format!("{ALICE},11\n{ALICE},20"), "--broadcast --resume jan")
+        .expect_error("IdempotencyConflict");
+
+    world.apply("[[rule]]\napprove_above = 100").ok();
+    let waiting = world.spawn(&format!(
+        "batch {} --network local --token usd --broadcast --run-id feb",
+        world.write("old.csv", format!("{BOB},150"))
+    ));
+    until("it asks", || !rows(&world.admin("approvals").ok()).is_empty());
+    batch(&world, format!("{BOB},15"), "--broadcast --resume feb").ok();
+    waiting.wait().expect_error("ApprovalExpired");
+
+    let request = batch(&world, format!("{BOB},101"), "--run-id march").exits(2);
+    world.admin(&format!("reject {}", text(&request["approval_request_id"]))).ok();
+    world.apply("[[rule]]\napprove_above = 200").ok();
+    batch(&world, format!("{BOB},101"), "--broadcast --run-id march").ok();
+    assert_eq!([ALICE, BOB].map(|payee| world.chain.balance(payee)), ["30", "116"]);
 }

@@ -319,3 +319,19 @@ fn payments_that_share_a_reading_of_the_chain_cannot_spend_more_than_the_wallet_
     });
     assert_eq!(world.nonce(), 10);
 }
+
+#[test]
+fn a_receipt_from_a_block_that_is_not_on_the_chain_frees_nothing() {
+    let world = World::new();
+    world.proxy.on("eth_getTransactionReceipt", 3, |call| {
+        let mut receipt = call.forward();
+        if receipt.is_object() {
+            (receipt["status"], receipt["blockHash"]) =
+                (json!("0x0"), json!(format!("0x{}", "7".repeat(64))));
+        }
+        Answer::Result(receipt)
+    });
+    let payment = world.pay("50", ALICE).json;
+    world.settles_as(&payment, "confirmed");
+    assert_eq!(world.used(), "50");
+}

@@ -24,7 +24,7 @@ fn a_schedule_runs_once_a_person_has_approved_it_and_within_the_limits() {
     until("the first run is paid", || world.chain.balance(ALICE) == "60");
     world.restart_daemon();
 
-    world.admin(&terms("too-much", "61")).ok();
+    mentions(&world.admin(&terms("too-much", "61")).ok()["warnings"], "would be denied");
     until("the owner is told", || world.alerts().contains(&"schedule_failed".into()));
     let rent = world.run("schedule list").ok()[0].take();
     assert_eq!(

@@ -46,6 +46,7 @@ pub struct Head {
     #[serde(deserialize_with = "quantity")]
     pub number: u64,
     pub hash: B256,
+    pub parent_hash: Option<B256>,
     #[serde(deserialize_with = "quantity")]
     pub timestamp: u64,
     /// Absent on a chain without EIP-1559.

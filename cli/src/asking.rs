@@ -127,7 +127,11 @@ pub fn outcome(request: &ApprovalRequest, then: &str) -> Output {
             output.failing(&Error::new(Code::ApprovalRejected, format!("the request was rejected{reason}")))
         }
         ApprovalStatus::Expired => output.failing(
-            &Error::new(Code::ApprovalExpired, "nobody decided on the request in time").hint("ask again"),
+            &Error::new(
+                Code::ApprovalExpired,
+                "nobody decided on the request in time, or another has replaced it",
+            )
+            .hint("ask again"),
         ),
         ApprovalStatus::Approved | ApprovalStatus::Completed => output,
     }

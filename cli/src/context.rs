@@ -46,7 +46,7 @@ impl Context {
             return Err(Error::invalid(format!(
                 "the {what} is needed, and there is no terminal to ask on: give {flag}"
             ))
-            .hint(format!("pipe it in, with {flag}")));
+            .hint("or run the command at a terminal"));
         }
         input::hidden_prompt(what, is_new)
     }

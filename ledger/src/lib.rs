@@ -28,7 +28,7 @@ pub use database::Database;
 pub use events::{Delivery, TELEGRAM};
 pub use lanes::{Lane, LaneState, Lease};
 pub use payment::{Approval, Attempt, Grant, Intention, Link, Mined, Payment, Price, Signed, Stage, Vote};
-pub use payments::Unread;
+pub use payments::{Unread, Way};
 pub use proposals::Proposal;
 pub use records::Record;
 pub use settings::{Agent, Approver, Compile, Config, Contact, Network, Settings, Token, Wallet};

@@ -11,6 +11,13 @@ use crate::{Attempt, Lane, Payment, Stage, ToSign, Tx};
 /// Denied payments kept for each top-level agent.
 const DENIED_KEPT: u32 = 1_000;
 
+#[derive(Clone, Copy, PartialEq)]
+pub enum Way {
+    NewestFirst,
+    /// As the file lies, which a disk reads several times as fast.
+    OldestFirst,
+}
+
 /// A stored payment, for whoever asked to parse. That keeps a long search off the writer's thread.
 pub struct Unread(String);
 
@@ -118,6 +125,11 @@ impl Tx<'_> {
         )
     }
 
+    /// Of all agents, newest first.
+    pub fn all_with_key(&self, key: &str) -> Result<Vec<Payment>> {
+        self.documents("SELECT body FROM payments INDEXED BY payments_by_key WHERE idempotency_key = ?1 ORDER BY seq DESC", [key])
+    }
+
     /// Equal payments whose result no caller has had, oldest first.
     pub fn undelivered(&self, fingerprint: &str) -> Result<Vec<Uuid>> {
         let query = "SELECT id FROM payments INDEXED BY payments_to_replay
@@ -206,22 +218,37 @@ impl Tx<'_> {
         Ok(first.map(|payment| payment.created_at))
     }
 
-    /// A page of payments with their positions, newest first; with `root`, only that family's.
-    pub fn page_before(&self, position: i64, root: Option<&str>, limit: u32) -> Result<Vec<(i64, Unread)>> {
-        let read = |row: &rusqlite::Row| <(i64, String)>::try_from(row);
-        let rows = match root {
-            None => self.rows(
-                "SELECT seq, body FROM payments WHERE seq < ?1 ORDER BY seq DESC LIMIT ?2",
-                (position, limit),
-                read,
-            ),
-            Some(root) => self.rows(
-                "SELECT seq, body FROM payments WHERE root = ?3 AND seq < ?1 ORDER BY seq DESC LIMIT ?2",
-                (position, limit, root),
-                read,
-            ),
-        };
-        Ok(rows?.into_iter().map(|(position, body)| (position, Unread(body))).collect())
+    /// A position after which all payments that were made since then lie, as far as their order follows their time.
+    pub fn position_before(&self, time: Timestamp) -> Result<i64> {
+        let last = self.row("SELECT max(seq) FROM payments", [], |row| row.get(0))?.flatten();
+        let (mut early, mut late) = (0, last.unwrap_or(0) + 1);
+        while late - early > 1 {
+            let middle = i64::midpoint(early, late);
+            let found: Option<Payment> =
+                self.document("SELECT body FROM payments WHERE seq >= ?1 ORDER BY seq LIMIT 1", [middle])?;
+            if found.is_some_and(|payment| payment.created_at < time) {
+                early = middle
+            } else {
+                late = middle
+            }
+        }
+        Ok(early)
+    }
+
+    /// A page of the payments past a position, with their positions; with `root`, only that family's.
+    pub fn page(
+        &self,
+        way: Way,
+        position: i64,
+        root: Option<&str>,
+        limit: u32,
+    ) -> Result<Vec<(i64, Unread)>> {
+        let (past, order) = if way == Way::NewestFirst { ("<", "DESC") } else { (">", "ASC") };
+        let family = if root.is_some() { "root = ?3" } else { "?3 IS NULL" };
+        let query = format!(
+            "SELECT seq, body FROM payments WHERE {family} AND seq {past} ?1 ORDER BY seq {order} LIMIT ?2"
+        );
+        self.rows(&query, (position, limit, root), |row| Ok((row.get(0)?, Unread(row.get(1)?))))
     }
 }
 

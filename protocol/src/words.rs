@@ -31,11 +31,12 @@ pub fn agents_words(text: Option<&str>) -> String {
 /// Shows an intent, which is all that an approver on another machine has to go by.
 pub fn intent(intent: &Value) -> Vec<(&'static str, String)> {
     let Ok(summary) = serde_json::from_value::<Summary>(intent["summary"].clone()) else {
-        let changes = intent["changes"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .map(|change| ("change", change.as_str().unwrap_or_default().into()));
+        let changes = intent["changes"].as_array().into_iter().flatten().map(|change| {
+            (
+                if intent["type"] == "batch" { "batch" } else { "change" },
+                change.as_str().unwrap_or_default().into(),
+            )
+        });
         let asker = intent["agent"].as_str().map(|name| ("agent", name.into()));
         let reason = intent["agent_says"]["memo"].as_str().map(|text| ("reason", agents_words(Some(text))));
         return asker.into_iter().chain(changes).chain(reason).collect();
@@ -94,6 +95,7 @@ pub fn request(request: &ApprovalRequest) -> Vec<(&'static str, String)> {
             .map(|it| format!("{} of {} {} {}", it.remaining, it.limit, it.asset, it.window));
         pairs.push(("leaves", left.collect::<Vec<_>>().join("; ")));
     }
+    pairs.extend(request.payment.is_none().then(|| ("paused as", request.reasons.join("; "))));
     pairs.extend([
         ("needs", request.needs.join(" and ")),
         ("approved by", request.approved_by.join(", ")),

@@ -72,3 +72,8 @@ pub fn time(value: &Value) -> String {
         .map(|at| at.strftime("%m-%d %H:%M").to_string())
         .unwrap_or_default()
 }
+
+/// With the year, for what may be far ahead.
+pub fn date_and_time(value: &Value) -> String {
+    text(value).parse::<jiff::Timestamp>().map(|at| at.strftime("%F %H:%M").to_string()).unwrap_or_default()
+}

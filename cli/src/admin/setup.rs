@@ -59,7 +59,11 @@ fn choose<'a>(question: &str, options: &'a [&Value], default: &str) -> Result<&'
 /// Asks for the first limits, and returns what to tell of funding.
 fn dialogue(client: &mut Client, sandbox: bool) -> Result<String> {
     let (networks, tokens) = (rows(client, Listing::Networks)?, rows(client, Listing::Tokens)?);
-    eprintln!("\nNow the first limits. An agent can spend nothing that has none; all can be changed later.");
+    eprintln!("\nThe wallet is made. An agent can spend nothing that has no limit.");
+    let is_no = |answer: &str| Ok(answer.to_lowercase().starts_with('n'));
+    if !sandbox && input::ask("Set one now, on a public network? For a local chain, say no", "yes", is_no)? {
+        return Ok("Add a network with `agentpay admin chain add`, and a limit with `agentpay admin token set-chain`.".into());
+    }
     let networks: Vec<&Value> = networks.iter().collect();
     let network = choose("Network", &networks, if sandbox { "sandbox" } else { "base" })?;
     let tokens: Vec<&Value> = tokens.iter().filter(|token| token["network"] == network["key"]).collect();
@@ -112,8 +116,9 @@ fn dialogue(client: &mut Client, sandbox: bool) -> Result<String> {
             render::cell(&network["native_symbol"])
         ),
     };
+    let asks = ask_from.map(|from| format!(", and waits for you from {from} up")).unwrap_or_default();
     Ok(format!(
-        "{funding}\nThe agent may pay {per_tx} {symbol} at a time and {daily} a day:\n  agentpay transfer --network {on} --token {key} --to ADDRESS --amount {per_tx} --broadcast"
+        "{funding}\nThe agent may pay {per_tx} {symbol} at a time and {daily} a day{asks}:\n  agentpay transfer --network {on} --token {key} --to ADDRESS --amount AMOUNT --broadcast"
     ))
 }
 
@@ -251,7 +256,7 @@ pub fn run(context: &Context, args: Setup) -> Result<Output> {
     let talks = context.is_interactive() && !context.global.json && !reuses;
     if talks {
         eprintln!(
-            "This makes a wallet in {}.\nIts password guards the keys and the limits: never give it to an agent. Nobody can reset it.",
+            "This makes a wallet in {}.\nIts password guards the keys and the limits: never give it to an agent.\nNobody can reset it.",
             home.dir.display()
         );
     }

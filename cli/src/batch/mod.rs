@@ -93,7 +93,7 @@ pub fn run(context: &Context, args: Run) -> Result<Output> {
     let (mut client, path) = (context.agent()?, args.results_path()?);
     let mut plan = args.plan(&mut client)?;
     if args.dry_run {
-        return Ok(outcome::dry_run(&plan));
+        return Ok(outcome::dry_run(&plan, args.broadcast));
     }
     let results = match WholeFile::open(&path) {
         Err(error) if args.results.is_none() => {
@@ -102,8 +102,10 @@ pub fn run(context: &Context, args: Run) -> Result<Output> {
         }
         opened => Some(opened?),
     };
-    let (due, totals) =
-        (plan.rows.iter().filter(|row| outcome::is_due(row)).count(), outcome::due_in_words(&plan));
+    let (due, totals) = (
+        plan.rows.iter().filter(|row| outcome::is_still_to_do(row, args.broadcast)).count(),
+        outcome::due_in_words(&plan, args.broadcast),
+    );
     output::tell(
         context,
         json!({ "event": "batchPlanned", "run_id": plan.run_id, "rows_to_pay": due, "warnings": plan.warnings }),

@@ -22,6 +22,11 @@ pub fn is_due(row: &PlannedRow) -> bool {
     row.payment.as_ref().is_none_or(|payment| payment.is_void)
 }
 
+/// To send a row that was only signed is to pay it.
+pub fn is_still_to_do(row: &PlannedRow, broadcast: bool) -> bool {
+    is_due(row) || (broadcast && row.payment.as_ref().is_some_and(|payment| payment.raw_tx_hex.is_some()))
+}
+
 fn totals<'a>(rows: impl Iterator<Item = &'a PlannedRow>) -> BTreeMap<&'a str, Amount> {
     rows.fold(BTreeMap::new(), |mut sums, row| {
         let sum: &mut Amount = sums.entry(&row.asset).or_default();
@@ -33,19 +38,19 @@ fn totals<'a>(rows: impl Iterator<Item = &'a PlannedRow>) -> BTreeMap<&'a str, A
 fn in_words<'a>(rows: impl Iterator<Item = &'a PlannedRow> + Clone) -> String {
     let sums: Vec<String> =
         totals(rows.clone()).iter().map(|(asset, sum)| format!("{sum} {asset}")).collect();
-    format!(
-        "{} row(s), {}",
-        rows.count(),
-        if sums.is_empty() { "nothing".into() } else { sums.join(" and ") }
-    )
+    match rows.count() {
+        0 => "no rows".into(),
+        1 => format!("1 row, {}", sums.concat()),
+        count => format!("{count} rows, {}", sums.join(" and ")),
+    }
 }
 
-pub fn due_in_words(plan: &Plan) -> String {
+pub fn due_in_words(plan: &Plan, broadcast: bool) -> String {
     format!(
         "The run {} has {}. To pay now: {}.",
         quoted(&plan.run_id),
         in_words(plan.rows.iter()),
-        in_words(plan.rows.iter().filter(|row| is_due(row)))
+        in_words(plan.rows.iter().filter(|row| is_still_to_do(row, broadcast)))
     )
 }
 
@@ -88,7 +93,7 @@ fn shown(json: Value, conclusion: &str) -> Output {
     Output::new(json, text)
 }
 
-pub fn dry_run(plan: &Plan) -> Output {
+pub fn dry_run(plan: &Plan, broadcast: bool) -> Output {
     let mut json = keys(plan);
     extend(
         &mut json,
@@ -96,7 +101,7 @@ pub fn dry_run(plan: &Plan) -> Output {
     );
     let asks = if plan.needs_approval { " It would need approval." } else { "" };
     let warnings = render::lines(&json["warnings"], "warning: ");
-    shown(json, &format!("{}{asks} Nothing was signed or counted.{warnings}", due_in_words(plan)))
+    shown(json, &format!("{}{asks} Nothing was signed or counted.{warnings}", due_in_words(plan, broadcast)))
 }
 
 fn failure(plan: &Plan, stopped: Option<Error>) -> Option<Error> {
@@ -123,10 +128,17 @@ pub fn after_paying(
             .iter()
             .filter(move |row| row.payment.as_ref().is_some_and(|payment| payment.status == status))
     };
-    let mut lines =
-        vec![format!("Of {}, confirmed: {}.", in_words(plan.rows.iter()), in_words(with(Status::Confirmed)))];
+    let mut lines = vec![format!(
+        "Confirmed: {}. In all: {}.",
+        in_words(with(Status::Confirmed)),
+        in_words(plan.rows.iter())
+    )];
     json["replayed"] = json!(were_due == 0);
-    if let Some(at) = payments().map(|payment| payment.created_at).max().filter(|_| were_due == 0) {
+    if let Some(at) = payments()
+        .map(|payment| payment.created_at)
+        .max()
+        .filter(|_| were_due == 0 && payments().all(|it| it.raw_tx_hex.is_none()))
+    {
         let notice = format!(
             "Every row has had its payment since {}; nothing new was paid. --run-id NAME starts a new run.",
             render::time(at)

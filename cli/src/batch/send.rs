@@ -40,6 +40,9 @@ pub fn all(context: &Context, client: &mut Client, plan: &mut Plan, broadcast: b
     let queue = [places(&|row| is_open(row, broadcast)), places(&is_due)].concat();
     let is_watched = !context.global.json && std::io::stderr().is_terminal();
     let bar = if is_watched { ProgressBar::new(queue.len() as u64) } else { ProgressBar::hidden() };
+    let label =
+        format!("{{wide_bar}} {{pos}} of {{len}} rows {}", if broadcast { "mined" } else { "signed" });
+    bar.set_style(indicatif::ProgressStyle::with_template(&label).map_err(Error::internal)?);
     let (mut waiting, mut open, mut moved_at) = (&queue[..], Vec::new(), Instant::now());
     while !(waiting.is_empty() && open.is_empty()) && moved_at.elapsed() < RECEIPT {
         if is_told_to_stop.load(Ordering::Relaxed) {

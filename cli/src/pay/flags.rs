@@ -103,7 +103,7 @@ impl Size {
 }
 
 pub(super) fn missing(flag: &str) -> Error {
-    Error::invalid(format!("{flag} is needed")).hint("see `agentpay help`")
+    Error::invalid(format!("{flag} is needed")).hint("the same command with --help shows an example")
 }
 
 impl Request {

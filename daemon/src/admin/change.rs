@@ -124,6 +124,7 @@ fn propose(
         .into_iter()
         .chain(owner)
         .collect();
+    let is_schedule = steps.iter().all(|step| matches!(step.change, Change::AddSchedule(_)));
     let (id, change) = (Uuid::now_v7(), json!(steps));
     let expires_at = tx.now.checked_add(settings.approval_lifetime.duration()).map_err(Error::internal)?;
     let digest = hex::encode(Sha256::digest(change.to_string()));
@@ -140,8 +141,15 @@ fn propose(
         "proposed_change",
         json!({ "request_id": id, "changes": applied.changes, "reason": intent["agent_says"]["memo"] }),
     )?;
+    let warnings = applied.reply["warnings"]
+        .as_array()
+        .into_iter()
+        .flatten()
+        .filter_map(Value::as_str)
+        .filter(|_| is_schedule);
+    let reasons = [why].into_iter().chain(warnings).map(String::from).collect();
     let (approval, agent) =
-        (Approval::new(intent, vec![why.into()], quorums, expires_at), asker.map(|(agent, _)| agent.id));
+        (Approval::new(intent, reasons, quorums, expires_at), asker.map(|(agent, _)| agent.id));
     let proposal =
         Proposal { id, created_at: tx.now, status: ApprovalStatus::Pending, change, approval, agent };
     tx.save_proposal(&proposal)?;

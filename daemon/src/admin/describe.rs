@@ -73,9 +73,9 @@ fn standing_items(settings: &Settings) -> Vec<(String, Value)> {
         let first_runs: Vec<_> = it.recurrence.runs(None).into_iter().flatten().take(3).map(|run| words::time(run.at)).collect();
         let item = json!({
             "pays": format!("{} {}", it.amount, asset(&it.asset)), "to": agentpay_chain::address::checksummed(&it.to) + &contact.unwrap_or_default(),
-            "runs": crate::schedule::terms::in_words(&it.recurrence), "first at": first_runs,
-            "in all": it.recurrence.count.map_or("no bound but the limits".into(), |count| it.amount.times(count.into()).to_string()),
-            "of missed runs it pays": it.catch_up, "agent": agent(&it.agent.to_string()),
+            "runs": crate::schedule::terms::in_words(&it.recurrence), "starting": first_runs,
+            "total": it.recurrence.count.map_or("unbounded".into(), |count| it.amount.times(count.into()).to_string()),
+            "catch-up": it.catch_up, "agent": agent(&it.agent.to_string()),
             "state": Some(it.state).filter(|state| *state != agentpay_ledger::ScheduleState::Active),
             "category": it.category.as_deref().map(quoted), "memo": it.memo.as_deref().map(quoted),
         });
@@ -83,7 +83,7 @@ fn standing_items(settings: &Settings) -> Vec<(String, Value)> {
     });
     let raises = settings.raises.iter().map(|it| {
         (
-            format!("raise {:.8} of the budgets of {}", it.id, agent(&it.agent)),
+            format!("raise {:.8} of each budget that {} has for this token", it.id, agent(&it.agent)),
             json!({ "adds": format!("{} {}", it.amount, asset(&it.asset)), "for": format!("{:#}", it.until.duration_since(it.from)) }),
         )
     });

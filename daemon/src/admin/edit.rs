@@ -80,6 +80,7 @@ impl Edit<'_> {
             Change::SetAlert { alert, reaction, above } => self.set_alert(&alert, reaction, above),
             Change::AddSchedule(terms) => {
                 let added = schedule::terms::add(&mut self.settings, *terms, step.id, step.at)?;
+                self.warnings.extend(schedule::foreseen_denial(self.tx, &self.settings, &added)?);
                 schedule::view(self.tx, &self.settings, &added)
             }
             Change::SteerSchedule { name, action } => {

@@ -82,29 +82,34 @@ impl Engine {
         let mut settings = self.ledger.config().settings.clone();
         let (rules, _) = load_policy(&mut settings, text, self.ledger.clock().now())?;
         let mut past = Vec::new();
-        self.scan(&Principal::Admin, &Sieve::new(&settings, HistoryFilter::default())?, |payment| {
-            let was = match payment.status {
-                _ if payment.approval.is_some() => Outcome::Approve,
-                Status::Denied => Outcome::Deny,
-                _ => Outcome::Allow,
-            };
-            let came_to_nothing = !matches!(
-                payment.status,
-                Status::Denied | Status::Signed | Status::Broadcast | Status::Confirmed
-            );
-            if payment.agent.is_some() && payment.action.purpose == Purpose::Spend {
-                past.push((
-                    payment.id,
-                    payment.created_at,
-                    payment.agent,
-                    payment.action,
-                    payment.summary,
-                    was,
-                    came_to_nothing,
-                ));
-            }
-            Ok(past.len() < limit as usize)
-        })
+        self.scan(
+            &Principal::Admin,
+            &Sieve::new(&settings, HistoryFilter::default())?,
+            agentpay_ledger::Way::NewestFirst,
+            |payment| {
+                let was = match payment.status {
+                    _ if payment.approval.is_some() => Outcome::Approve,
+                    Status::Denied => Outcome::Deny,
+                    _ => Outcome::Allow,
+                };
+                let came_to_nothing = !matches!(
+                    payment.status,
+                    Status::Denied | Status::Signed | Status::Broadcast | Status::Confirmed
+                );
+                if payment.agent.is_some() && payment.action.purpose == Purpose::Spend {
+                    past.push((
+                        payment.id,
+                        payment.created_at,
+                        payment.agent,
+                        payment.action,
+                        payment.summary,
+                        was,
+                        came_to_nothing,
+                    ));
+                }
+                Ok(past.len() < limit as usize)
+            },
+        )
         .await?;
         let mut usage = MemoryUsage::default();
         settings

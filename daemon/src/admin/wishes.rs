@@ -54,7 +54,11 @@ pub fn spendable_asset(
     };
     match spendable.filter(fits).collect::<Vec<_>>()[..] {
         [token] => Ok((token.asset.network.clone(), token.asset.id.clone())),
-        _ => Err(Error::invalid("no token with a limit fits, or several do")
+        [] => {
+            Err(Error::invalid("no token with a limit fits")
+                .hint("`agentpay budget` shows those that have one"))
+        }
+        _ => Err(Error::invalid("several tokens have a limit")
             .hint("give --network and --token, as `agentpay budget` shows them")),
     }
 }

@@ -44,7 +44,7 @@ pub fn ask(tx: &Tx, run: Run, asks: Asks, description: String, rows_hash: String
     let intent = json!({ "type": "batch", "id": id, "expires_at": expires_at, "agent": agent, "description": description, "changes": shown });
     let approval = Approval::new(
         intent,
-        vec![format!("{} row(s) need a person", asks.rows.len())],
+        vec![format!("the {} row(s) shown need a person, and the others wait with them", asks.rows.len())],
         asks.quorums,
         expires_at,
     );

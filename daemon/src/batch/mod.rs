@@ -41,13 +41,13 @@ pub struct Order {
     labels: Labels,
     /// The file's own name for the row.
     id: Option<String>,
+    /// As the key, with a contact's name in place of its address, which may change.
+    by_name: Option<String>,
 }
 
 #[derive(Clone)]
 struct Line {
     number: usize,
-    /// As the key, with a contact's name in place of its address, which may change.
-    by_name: Option<String>,
     symbol: String,
     order: Order,
 }
@@ -130,10 +130,11 @@ fn resolve(
                 amount,
                 labels,
                 id: row.id.clone(),
+                by_name,
             };
             order
                 .draft(settings, agent, now)
-                .map(|_| Some(Line { number: row.line, by_name, symbol: token.symbol, order }))
+                .map(|_| Some(Line { number: row.line, symbol: token.symbol, order }))
         };
         match read() {
             Ok(line) => lines.extend(line),
@@ -158,7 +159,7 @@ impl Engine {
             Ok((rows.iter().all(|row| row.amount.is_some()), resolve(settings, agent, &batch, rows, now)?))
         })?;
         let checked = async {
-            let run = self.find_run(agent, &batch, &lines).await?;
+            let (run, dropped) = self.find_run(agent, &batch, &lines).await?;
             let payments = self.payments_of(&run, &lines).await?;
             let is_unpaid = |paid: &Option<RowPayment>| paid.as_ref().is_none_or(|it| it.is_void);
             let unpaid: Vec<&Line> = lines
@@ -170,7 +171,7 @@ impl Engine {
             if !unpaid.is_empty() {
                 require_unfrozen(settings, &agent.wallet, Some(agent.id))?;
             }
-            Ok::<_, Error>((self.check_rows(agent, &unpaid).await?, run, payments, unpaid))
+            Ok::<_, Error>((self.check_rows(agent, &unpaid).await?, run, dropped, payments, unpaid))
         };
         let checked = checked.await;
         if !problems.is_empty() || !is_whole {
@@ -178,7 +179,7 @@ impl Engine {
                 checked.err().and_then(|error| error.detail("problems")).unwrap_or_default();
             return Err(refusal(Code::InvalidInput, [problems, more].concat()));
         }
-        let (asks, run, payments, unpaid) = checked?;
+        let (asks, run, dropped, payments, unpaid) = checked?;
         if asks.rows.len() > MAX_ROWS_TO_APPROVE {
             let message = format!(
                 "{} rows need a person, and one request shows at most {MAX_ROWS_TO_APPROVE}",
@@ -189,13 +190,15 @@ impl Engine {
         let (run_id, needs_approval, mut approval_request_id) =
             (run.name.clone(), !asks.rows.is_empty(), None);
         let description = format!(
-            "pay {} row(s) of the batch {}, {} in all",
+            "pay {} row(s) of the batch {} on {}, {} in all",
             unpaid.len(),
             quoted(&run.name),
+            names::network(settings, &batch.network)?.key(),
             totals(&unpaid)
         );
         if !batch.dry_run {
-            self.store_run(&ticket, &run, &unpaid, &description).await?;
+            self.begin_run(&ticket, &run, &unpaid, &description).await?;
+            self.store_rows(&run, &unpaid, &dropped, &asks).await?;
         }
         if !batch.dry_run && needs_approval {
             let rows_hash = run.files.last().cloned().unwrap_or_default();

@@ -72,6 +72,12 @@ fn pay_row(tx: &mut Tx, principal: &Principal, asked: &PayRows, row: StoredRow) 
             Error::new(Code::ApprovalRejected, "the batch is not approved").hint("run it again to ask")
         );
     }
+    if row.is_dropped {
+        return Err(Error::new(
+            Code::IdempotencyConflict,
+            "the run has gone on with another file, which lacks this row",
+        ));
+    }
     // An approval is for one payment, also if that was cancelled.
     let row = StoredRow { approval: row.approval.filter(|_| row.payment.is_none()), ..row };
     let mut payment = row.order.draft(settings, agent, tx.now)?;

@@ -1,6 +1,6 @@
 //! Which run a file belongs to. Where a row may or may not be one that was paid, it refuses.
 
-use std::collections::HashSet;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 
 use agentpay_chain::address::checksummed;
@@ -10,29 +10,30 @@ use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Code, Error, Result};
 use serde_json::json;
 
-use super::runs::{self, Mark, Run, StoredRow};
-use super::{Line, ROWS_PER_JOB, short_hash};
+use super::runs::{self, Keys, Mark, Run, StoredRow};
+use super::{Line, Order, ROWS_PER_JOB, short_hash};
 use crate::Engine;
 use crate::pay::checks::checked_key;
 
-impl Line {
+impl Order {
     /// A row with one of these from an earlier run is that row, or a correction of it.
     pub fn traits_in_any_run(&self) -> impl Iterator<Item = String> {
-        let by_id = self.order.id.as_ref().map(|id| format!("id {id} to {}", self.order.to));
-        [self.order.key.clone()].into_iter().chain(self.by_name.clone()).chain(by_id)
+        let by_id = self.id.as_ref().map(|id| format!("id {id} to {}", self.to));
+        [self.key.clone()].into_iter().chain(self.by_name.clone()).chain(by_id)
     }
 
     /// Within one run, so is a row with the same id or the same payee.
-    pub fn traits_in_its_run(&self) -> impl Iterator<Item = String> {
-        let payee = format!("payee {} {}", self.order.to, self.order.asset.id);
-        self.order.id.iter().map(|id| format!("id {id}")).chain(self.by_name.clone()).chain([payee])
+    fn traits_in_its_run(&self) -> impl Iterator<Item = String> {
+        let payee = format!("payee {} {}", self.to, self.asset.id);
+        self.id.iter().map(|id| format!("id {id}")).chain(self.by_name.clone()).chain([payee])
     }
 }
 
-/// The keys and the ids of a file's rows.
+/// A file beside the run that it goes on with.
 struct Present {
-    keys: HashSet<String>,
     ids: HashSet<String>,
+    /// The paid rows that it lacks, in words, by each of their traits.
+    lacks: HashMap<String, String>,
 }
 
 fn conflict(message: String, hint: impl Into<String>) -> Error {
@@ -55,7 +56,7 @@ fn paid_row(tx: &Tx, mark: Option<Mark>) -> Result<Option<(String, StoredRow)>> 
 
 /// For a file that names no run, and that no run was made with.
 fn require_unheard_of(tx: &Tx, run: &Run, line: &Line) -> Result<()> {
-    for what in line.traits_in_any_run() {
+    for what in line.order.traits_in_any_run() {
         match runs::mark(tx, &run.wallet, &what)? {
             Some(mark) if mark.agent == run.agent => {
                 let message = format!(
@@ -101,22 +102,14 @@ fn require_no_doubt(tx: &Tx, run: &Run, present: &Present, line: &Line) -> Resul
             ))
         });
     }
-    for what in line.traits_in_its_run() {
-        if let Some((_, StoredRow { order, .. })) = paid_row(tx, runs::mark(tx, &run.id, &what)?)?
-            .filter(|(_, row)| !present.keys.contains(&row.order.key))
-        {
-            let message = format!(
-                "line {number} looks like a change of a row that this run has paid, as {} to {}",
-                order.amount,
-                checksummed(&order.to)
-            );
-            return Err(conflict(
-                message,
-                "keep the paid row as it was, and add what is still owed as a row of its own",
-            ));
-        }
+    if let Some(paid) = line.order.traits_in_its_run().find_map(|what| present.lacks.get(&what)) {
+        let message = format!("line {number} looks like a change of a row that this run has paid, as {paid}");
+        return Err(conflict(
+            message,
+            "keep the paid row as it was, and add what is still owed as a row of its own",
+        ));
     }
-    for what in line.traits_in_any_run().filter(|_| own.is_none() && run.files.len() > 1) {
+    for what in line.order.traits_in_any_run().filter(|_| own.is_none() && run.files.len() > 1) {
         let is_another = |mark: &Mark| (mark.agent, &mark.run) != (run.agent, &run.name);
         if paid_row(tx, runs::mark(tx, &run.wallet, &what)?.filter(is_another))?.is_some() {
             let message = format!(
@@ -144,7 +137,44 @@ impl Engine {
         Ok(())
     }
 
-    pub(super) async fn find_run(&self, agent: &Agent, batch: &Batch, lines: &[Line]) -> Result<Run> {
+    /// The run's rows that are not among these sorted keys: the paid ones by their traits, and the keys of the others.
+    async fn rows_left_out(
+        &self,
+        run: &Run,
+        keys: &[&str],
+    ) -> Result<(HashMap<String, String>, Vec<String>)> {
+        let id = run.id.clone();
+        let known = self.ledger.run(move |tx| tx.get::<Keys>(&id)).await?.into_iter().flat_map(|it| it.keys);
+        let missing: Vec<String> = known.filter(|key| keys.binary_search(&key.as_str()).is_err()).collect();
+        let (mut paid, mut unpaid) = (HashMap::new(), Vec::new());
+        for keys in missing.chunks(ROWS_PER_JOB) {
+            let (run, keys) = (run.clone(), keys.to_vec());
+            let reading = self.ledger.run(move |tx| {
+                let rows = keys.iter().filter_map(|key| runs::row(tx, run.agent, &run.name, key).transpose());
+                rows.map(|row| row.and_then(|row| Ok((row.is_paid(tx)?, row.order))))
+                    .collect::<Result<Vec<_>>>()
+            });
+            for (is_paid, order) in reading.await? {
+                match is_paid {
+                    true => paid.extend(
+                        order
+                            .traits_in_its_run()
+                            .map(|what| (what, format!("{} to {}", order.amount, checksummed(&order.to)))),
+                    ),
+                    false => unpaid.push(order.key),
+                }
+            }
+        }
+        Ok((paid, unpaid))
+    }
+
+    /// With the keys of its unpaid rows that the file no longer has.
+    pub(super) async fn find_run(
+        &self,
+        agent: &Agent,
+        batch: &Batch,
+        lines: &[Line],
+    ) -> Result<(Run, Vec<String>)> {
         let mut keys: Vec<&str> = lines.iter().map(|line| line.order.key.as_str()).collect();
         keys.sort_unstable();
         let (file, named) = (
@@ -172,11 +202,11 @@ impl Engine {
                 run.files.retain(|known| *known != file);
                 run.files.push(file.clone());
                 let ids = lines.iter().filter_map(|line| line.order.id.clone()).collect();
-                let (known, present) =
-                    (run.clone(), Present { keys: keys.into_iter().map(String::from).collect(), ids });
+                let (lacks, dropped) = self.rows_left_out(&run, &keys).await?;
+                let (known, present) = (run.clone(), Present { ids, lacks });
                 self.check_each(lines, move |tx, line| require_no_doubt(tx, &known, &present, line))
                     .await
-                    .map(|()| run)
+                    .map(|()| (run, dropped))
             }
             (Some(run), _) => Err(needs_a_choice(
                 format!("the run {} had other rows than this file", quoted(&run.name)),
@@ -185,13 +215,13 @@ impl Engine {
             (None, Some(name)) if batch.resume.is_some() => {
                 Err(Error::new(Code::NotFound, format!("this agent has no run {}", quoted(&name))))
             }
-            (None, Some(name)) => Ok(new(name)),
+            (None, Some(name)) => Ok((new(name), Vec::new())),
             (None, None) => {
                 let run = new(format!("run-{file:.10}"));
                 let known = run.clone();
                 self.check_each(lines, move |tx, line| require_unheard_of(tx, &known, line))
                     .await
-                    .map(|()| run)
+                    .map(|()| (run, Vec::new()))
             }
         }
     }

@@ -1,11 +1,15 @@
 //! What is stored of a run.
 
+use agentpay_ledger::Proposal;
 use agentpay_ledger::{Tx, record};
+use agentpay_protocol::view::ApprovalStatus;
 use agentpay_protocol::{Code, Error, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
+use std::collections::BTreeSet;
 use uuid::Uuid;
 
+use super::check::Asks;
 use super::{Line, Order, ROWS_PER_JOB, short_hash};
 use crate::{Engine, Ticket};
 
@@ -40,9 +44,19 @@ pub struct StoredRow {
     pub order: Order,
     pub approval: Option<Uuid>,
     pub payment: Option<Uuid>,
+    /// The run has gone on with a file that lacks it.
+    pub is_dropped: bool,
+}
+
+/// Of every row that a run has had.
+#[derive(Serialize, Deserialize)]
+pub struct Keys {
+    id: String,
+    pub keys: BTreeSet<String>,
 }
 
 record!(Run, "batch_run", id);
+record!(Keys, "batch_keys", id);
 record!(Mark, "batch_mark", id);
 record!(StoredRow, "batch_row", id);
 
@@ -50,7 +64,7 @@ pub fn id(agent: Uuid, parts: &[&str]) -> String {
     short_hash(json!([agent, parts]).to_string())
 }
 
-/// `within` is a wallet, or the id of an agent or of a run.
+/// `within` is a wallet, or the id of an agent.
 fn mark_id(within: &str, what: &str) -> String {
     short_hash(json!([within, what]).to_string())
 }
@@ -80,28 +94,53 @@ impl Run {
         })
     }
 
-    fn put_row(&self, tx: &Tx, line: Line) -> Result<()> {
-        let (key, old) = (&line.order.key, row(tx, self.agent, &self.name, &line.order.key)?);
+    fn put_row(&self, tx: &Tx, order: Order, needs_approval: bool) -> Result<()> {
+        let old = row(tx, self.agent, &self.name, &order.key)?;
         if old.as_ref().map(|old| old.is_paid(tx)).transpose()? == Some(true) {
             return Ok(());
         }
-        line.traits_in_any_run().try_for_each(|what| self.put_mark(tx, &self.wallet, &what, key))?;
-        line.traits_in_its_run().try_for_each(|what| self.put_mark(tx, &self.id, &what, key))?;
+        order.traits_in_any_run().try_for_each(|what| self.put_mark(tx, &self.wallet, &what, &order.key))?;
         // An approval is for the row as it was shown, and for one payment.
-        let approval =
-            old.filter(|old| old.order == line.order && old.payment.is_none()).and_then(|old| old.approval);
+        let approval = old
+            .filter(|old| needs_approval && old.order == order && old.payment.is_none())
+            .and_then(|old| old.approval);
         tx.put(&StoredRow {
-            id: id(self.agent, &[&self.name, key]),
-            order: line.order,
+            id: id(self.agent, &[&self.name, &order.key]),
+            order,
             approval,
             payment: None,
+            is_dropped: false,
         })
+    }
+
+    /// So that a command that still has the old file cannot pay it beside the row that replaces it.
+    fn drop_row(&self, tx: &Tx, key: &str) -> Result<()> {
+        match row(tx, self.agent, &self.name, key)? {
+            Some(row) if row.is_paid(tx)? => Err(Error::new(
+                Code::IdempotencyConflict,
+                "another command is paying this run from another file",
+            )
+            .hint("let it end")),
+            Some(row) => tx.put(&StoredRow { is_dropped: true, approval: None, ..row }),
+            None => Ok(()),
+        }
+    }
+
+    /// Ends the request for an earlier file.
+    fn withdraw_old_request(&self, tx: &Tx) -> Result<()> {
+        let old = self.approval.as_ref().filter(|(_, file)| Some(file) != self.files.last());
+        match old.map(|(id, _)| tx.proposal(*id)).transpose()?.flatten() {
+            Some(request) if request.status == ApprovalStatus::Pending => {
+                tx.save_proposal(&Proposal { status: ApprovalStatus::Expired, ..request })
+            }
+            _ => Ok(()),
+        }
     }
 }
 
 impl Engine {
     /// The run goes first, so that a crash on the way leaves one that the same file goes on with.
-    pub(super) async fn store_run(
+    pub(super) async fn begin_run(
         &self,
         ticket: &Ticket,
         run: &Run,
@@ -111,6 +150,7 @@ impl Engine {
         let (stored, actor, shares) =
             (run.clone(), ticket.principal.clone(), unpaid.len().div_ceil(ROWS_IN_A_SHARE).max(1));
         let detail = json!({ "run_id": run.name, "does": description });
+        let keys: Vec<String> = unpaid.iter().map(|line| line.order.key.clone()).collect();
         let beginning = self.once(ticket, move |tx| {
             let settings = &tx.config().settings;
             let share = format!("batches of {}", settings.payer(actor.agent(settings, tx.now)?).root());
@@ -129,13 +169,37 @@ impl Engine {
                 .last()
                 .map(|file| stored.put_mark(tx, &stored.agent.to_string(), file, ""))
                 .transpose()?;
-            tx.put(&stored)
+            let mut known =
+                tx.get(&stored.id)?.unwrap_or(Keys { id: stored.id.clone(), keys: BTreeSet::new() });
+            known.keys.extend(keys);
+            stored.withdraw_old_request(tx)?;
+            tx.put(&known).and_then(|()| tx.put(&stored))
         });
-        beginning.await?;
+        beginning.await
+    }
+
+    pub(super) async fn store_rows(
+        &self,
+        run: &Run,
+        unpaid: &[&Line],
+        dropped: &[String],
+        asks: &Asks,
+    ) -> Result<()> {
+        for keys in dropped.chunks(ROWS_PER_JOB) {
+            let (run, keys) = (run.clone(), keys.to_vec());
+            self.ledger.run(move |tx| keys.iter().try_for_each(|key| run.drop_row(tx, key))).await?;
+        }
+        let asking: BTreeSet<&String> = asks.rows.iter().map(|(order, _)| &order.key).collect();
         for lines in unpaid.chunks(ROWS_PER_JOB) {
-            let (run, lines): (_, Vec<Line>) =
-                (run.clone(), lines.iter().map(|line| (*line).clone()).collect());
-            self.ledger.run(move |tx| lines.into_iter().try_for_each(|line| run.put_row(tx, line))).await?;
+            let (run, rows) = (
+                run.clone(),
+                Vec::from_iter(
+                    lines.iter().map(|line| (line.order.clone(), asking.contains(&line.order.key))),
+                ),
+            );
+            self.ledger
+                .run(move |tx| rows.into_iter().try_for_each(|(order, asks)| run.put_row(tx, order, asks)))
+                .await?;
         }
         Ok(())
     }

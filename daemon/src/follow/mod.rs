@@ -30,6 +30,9 @@ use crate::pay::ending;
 
 /// Payments of one stage that a pass deals with.
 const BATCH: u32 = 256;
+/// With more than this many sent, new ones go out at once, but the chain is looked at only so often.
+const CROWD: usize = 8;
+const CROWD_SEEN_EVERY: Duration = Duration::from_millis(250);
 
 /// How soon the next pass is wanted.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -65,6 +68,7 @@ pub struct Follower {
     rotated_at: Duration,
     /// The count of mined transactions that the last pass saw.
     last_count: Option<u64>,
+    observed_at: Duration,
 }
 
 /// What a trusted node said at the start of a pass.
@@ -92,11 +96,19 @@ impl Scene {
             return Ok(Some(self.head.hash == hash));
         }
         let blocks = || self.blocks.lock().unwrap_or_else(PoisonError::into_inner);
-        let known = blocks().get(&number).copied();
-        let found =
-            if known.is_some() { known } else { self.node.block(number).await?.map(|block| block.hash) };
-        blocks().extend(found.map(|found| (number, found)));
-        Ok(found.map(|found| found == hash))
+        // A block also names its parent, so asking for the next one answers for two.
+        for asked in
+            [number + 1, number].into_iter().filter(|asked| *asked == number || *asked < self.head.number)
+        {
+            if blocks().contains_key(&number) {
+                break;
+            }
+            if let Some(block) = self.node.block(asked).await? {
+                let parent = asked.checked_sub(1).zip(block.parent_hash).filter(|(_, hash)| !hash.is_zero());
+                blocks().extend(parent.into_iter().chain([(asked, block.hash)]));
+            }
+        }
+        Ok(blocks().get(&number).map(|found| *found == hash))
     }
 }
 
@@ -115,6 +127,7 @@ impl Follower {
             allowance_turn: 0,
             rotated_at: Duration::ZERO,
             last_count: None,
+            observed_at: Duration::ZERO,
         }
     }
 
@@ -134,6 +147,10 @@ impl Follower {
             return cleared.and(sent).map(|waiting| if waiting { Pace::Eager } else { pace.off_chain });
         };
         let sent = self.send(&node, &network).await;
+        if !asked && self.offers.len() > CROWD && self.elapsed() < self.observed_at + CROWD_SEEN_EVERY {
+            return cleared.and(sent).map(|()| pace.overall);
+        }
+        self.observed_at = self.elapsed();
         let wallet = parse_address(&self.lane.wallet)?;
         // For a lone payment, asking for its receipt at once saves a round trip.
         let lone =

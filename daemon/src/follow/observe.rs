@@ -230,15 +230,11 @@ impl Follower {
         outcome
     }
 
-    /// A receipt that was just found may be deep enough already. At a depth of 1, any is.
+    /// A receipt that was just found may be deep enough already, and then needs no second pass.
     async fn judge_finality(&self, scene: &mut Scene, news: &mut [Option<News>]) -> Result<()> {
         let mut later_head = None;
         for found in news.iter_mut().flatten() {
             let News::Mined { mined, is_final: is_final @ false } = found else { continue };
-            if scene.network.confirmations == 1 {
-                *is_final = true;
-                continue;
-            }
             let (block, hash) = (mined.receipt.block_number, parse_hash(&mined.receipt.block_hash)?);
             if block > scene.head.number && later_head.is_none() {
                 later_head = Some(scene.node.head().await?);

@@ -262,7 +262,8 @@ impl Follower {
             Ok(false) => return Ok(None),
             Err(why) => why,
         };
-        if !was_never_taken && !(is_overdue && why.code != Code::PolicyDenied) {
+        let must_give_way = was_never_taken || (is_overdue && why.code != Code::PolicyDenied);
+        if !must_give_way {
             return self
                 .note(payment, format!("it cannot be repriced: {}", why.message))
                 .await

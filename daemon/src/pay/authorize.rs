@@ -27,7 +27,9 @@ const DOMAIN_LASTS: Duration = Duration::from_secs(300);
 
 /// Domains that were checked, for contracts that were seen to support the scheme.
 #[derive(Default)]
-pub struct Domains(Mutex<HashMap<(u64, Address, String), (Duration, Eip712Domain)>>);
+pub struct Domains(Mutex<HashMap<ChainTokenScheme, (Duration, Eip712Domain)>>);
+
+type ChainTokenScheme = (u64, Address, String);
 
 impl Inquiry<'_> {
     /// A signature that could never be used, or never be followed, would only hold budget.

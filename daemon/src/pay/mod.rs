@@ -21,11 +21,13 @@ pub mod resolve;
 pub mod retry;
 mod sign;
 
+use agentpay_ledger::Recorded;
 use agentpay_ledger::{Payment, Stage, Tx};
 use agentpay_policy::{Decision, decide};
 use agentpay_protocol::call::Spend;
 use agentpay_protocol::view::{self, Forecast, Status};
 use agentpay_protocol::{Code, Error, Result};
+use quote::{Quote, Traffic};
 use serde::Serialize;
 use serde_json::json;
 use std::ops::ControlFlow;
@@ -35,6 +37,9 @@ use crate::principal::{require_movable, require_scope};
 use crate::{Engine, Ticket};
 
 pub use forecast::forecast;
+
+/// With this many payments of a wallet under way, they share their readings of the chain.
+const BUSY_FROM: u32 = 4;
 
 #[derive(Serialize)]
 #[serde(untagged)]
@@ -77,14 +82,14 @@ impl Engine {
     }
 
     /// What the rules forbid at any price is refused without troubling a node.
-    async fn screen_and_quote(&self, payment: &Payment) -> Result<quote::Quote> {
+    async fn screen_and_quote(&self, payment: &Payment, may_hasten: bool) -> Result<Quote> {
         let early = payment.clone();
-        let is_busy = self.ledger.run(move |tx| screen(tx, &early)).await?;
-        self.quote_beside(payment, is_busy).await
+        let traffic = self.ledger.run(move |tx| screen(tx, &early)).await?;
+        self.quote_beside(payment, if may_hasten { traffic } else { Traffic::Unknown }).await
     }
 
     pub(crate) async fn forecast(&self, draft: Payment) -> Result<Forecast> {
-        let quote = self.screen_and_quote(&draft).await?;
+        let quote = self.screen_and_quote(&draft, false).await?;
         self.ledger.run(move |tx| forecast::dry_run(tx, draft, &quote)).await
     }
 
@@ -111,19 +116,15 @@ impl Engine {
             }
         };
 
-        // Decide and record, in one commit. A refusal so far waits for one more look, since an equal
-        // request may have been paid meanwhile, with the very budget or funds that are now short.
-        let (request, callers, signer) = (ticket.clone(), self.callers.clone(), self.signer.clone());
-        let recording = self.ledger.record(move |tx| {
-            if let Some(payment) = retry::earlier(tx, &callers, &request, &(&draft).into(), again)? {
-                return Ok((Found { payment, is_new: false }, None));
-            }
-            request.redeem(tx)?;
-            let mut payment = retry::as_new(tx, &callers, &request, draft)?;
-            let to_sign = record::decide_and_record(tx, &*signer, &mut payment, quote?)?;
-            Ok((Found { payment, is_new: true }, to_sign))
-        });
-        let (Found { payment, is_new }, recorded) = recording.await?;
+        let was_hasty = quote.as_ref().is_ok_and(|quote| quote.is_hasty);
+        let (Found { payment, is_new }, recorded) =
+            match self.record_draft(ticket, draft.clone(), again, quote).await {
+                Err(error) if wants_another_look(was_hasty, &error) => {
+                    let careful = self.screen_and_quote(&draft, false).await;
+                    self.record_draft(ticket, draft, again, careful).await?
+                }
+                recorded => recorded?,
+            };
 
         // Sign, if the signer could not do so in that commit.
         let id = payment.id;
@@ -132,6 +133,29 @@ impl Engine {
             None => payment,
         };
         Ok(Found { payment, is_new })
+    }
+
+    /// Decides and records, in one commit. A refusal so far waits for one more look, since an equal
+    /// request may have been paid meanwhile, with the very budget or funds that are now short.
+    async fn record_draft(
+        &self,
+        ticket: &Ticket,
+        draft: Payment,
+        again: bool,
+        quote: Result<Quote>,
+    ) -> Result<(Found, Option<Recorded>)> {
+        let (request, callers, signer) = (ticket.clone(), self.callers.clone(), self.signer.clone());
+        let recording = self.ledger.record(move |tx| {
+            if let Some(payment) = retry::earlier(tx, &callers, &request, &(&draft).into(), again)? {
+                return Ok((Found { payment, is_new: false }, None));
+            }
+            request.redeem(tx)?;
+            let quote = quote.or_else(|error| screen(tx, &draft).and(Err(error)))?;
+            let mut payment = retry::as_new(tx, &callers, &request, draft)?;
+            let to_sign = record::decide_and_record(tx, &*signer, &mut payment, quote)?;
+            Ok((Found { payment, is_new: true }, to_sign))
+        });
+        recording.await
     }
 
     /// Completes a payment that a crash or an approval left unsigned, and shows it.
@@ -155,16 +179,25 @@ impl Engine {
     }
 
     pub(crate) async fn sign_cleared(&self, payment: Payment) -> Result<Payment> {
-        let (id, quoted, signer) = (payment.id, self.screen_and_quote(&payment).await, self.signer.clone());
-        let recording = self.ledger.record(move |tx| {
-            let mut payment = tx.payment(id)?;
-            if payment.stage() != Stage::Cleared || ending::expire_if_due(tx, &mut payment)? {
-                return Ok((payment, None));
-            }
-            let to_sign = record::decide_and_record(tx, &*signer, &mut payment, quoted?)?;
-            Ok((payment, to_sign))
-        });
-        match recording.await {
+        let id = payment.id;
+        let record = |quoted: Result<Quote>| {
+            let signer = self.signer.clone();
+            self.ledger.record(move |tx| {
+                let mut payment = tx.payment(id)?;
+                if payment.stage() != Stage::Cleared || ending::expire_if_due(tx, &mut payment)? {
+                    return Ok((payment, None));
+                }
+                let to_sign = record::decide_and_record(tx, &*signer, &mut payment, quoted?)?;
+                Ok((payment, to_sign))
+            })
+        };
+        let quoted = self.screen_and_quote(&payment, true).await;
+        let (was_hasty, mut recorded) =
+            (quoted.as_ref().is_ok_and(|quote| quote.is_hasty), record(quoted).await);
+        if recorded.as_ref().is_err_and(|error| wants_another_look(was_hasty, error)) {
+            recorded = record(self.screen_and_quote(&payment, false).await).await;
+        }
+        match recorded {
             Ok((_, Some(recorded))) => self.sign(recorded).await,
             Ok((payment, None)) => Ok(payment),
             Err(error) if is_passing(&error) => Err(error),
@@ -201,17 +234,28 @@ impl Engine {
 }
 
 /// The checks that need no node. Says whether other payments of its wallet are under way.
-fn screen(tx: &Tx, payment: &Payment) -> Result<bool> {
+fn screen(tx: &Tx, payment: &Payment) -> Result<Traffic> {
     let config = tx.config();
     require_movable(&config.settings, payment)?;
     let mut action = payment.action.clone();
     action.fee = price::from_flags(payment)?;
-    match decide(&config.rules, &action, tx, tx.now) {
-        // A reservation would be counted twice here.
-        Decision::Deny { violations } if !payment.holds_budget() => Err(Error::denied(violations)),
-        _ => Ok(tx.lane_has(&payment.lane(), Stage::Sending)?
-            || tx.count_in_lane(&payment.lane(), Stage::Cleared)? > 1),
+    // A reservation would be counted twice here.
+    if let Decision::Deny { violations } = decide(&config.rules, &action, tx, tx.now)
+        && !payment.holds_budget()
+    {
+        return Err(Error::denied(violations));
     }
+    let lane = payment.lane();
+    Ok(match tx.count_in_lane(&lane, Stage::Sending)? + tx.count_in_lane(&lane, Stage::Cleared)? {
+        0 => Traffic::Idle,
+        1..BUSY_FROM => Traffic::Unknown,
+        _ => Traffic::Busy,
+    })
+}
+
+/// Whether the refusal may come from a hasty quote alone.
+fn wants_another_look(was_hasty: bool, error: &Error) -> bool {
+    was_hasty && matches!(error.code, Code::InsufficientFunds | Code::PolicyDenied)
 }
 
 /// Whether trying again later may work, so that a cleared payment should keep waiting.

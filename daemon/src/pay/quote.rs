@@ -42,6 +42,16 @@ pub struct Quote {
     pub recent: Option<Recent>,
     /// Its prices, counts and balances are those of an earlier quote.
     pub is_lent: bool,
+    /// It is lent, or its counts were not read after its balances. It is good enough to pay on, but not to refuse on.
+    pub is_hasty: bool,
+}
+
+/// What else the wallet has under way, which says what reading can be spared.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Traffic {
+    Unknown,
+    Idle,
+    Busy,
 }
 
 impl Quote {
@@ -76,16 +86,15 @@ pub(super) struct Inquiry<'a> {
     pub wallet: Address,
     pub node: Node,
     trusted: bool,
-    is_busy: bool,
+    traffic: Traffic,
 }
 
 impl Engine {
     pub(crate) async fn quote(&self, payment: &Payment) -> Result<Quote> {
-        self.quote_beside(payment, true).await
+        self.quote_beside(payment, Traffic::Unknown).await
     }
 
-    /// `is_busy` says that other payments of the wallet may be under way.
-    pub(crate) async fn quote_beside(&self, payment: &Payment, is_busy: bool) -> Result<Quote> {
+    pub(crate) async fn quote_beside(&self, payment: &Payment, traffic: Traffic) -> Result<Quote> {
         let config = self.ledger.config();
         let (settings, plan) = (&config.settings, plan::of(payment)?);
         let network = names::stored_network(settings, &payment.action.network)?;
@@ -100,6 +109,7 @@ impl Engine {
             confirmed_tokens: Vec::new(),
             recent: Some(self.recent.clone()),
             is_lent: false,
+            is_hasty: false,
         };
         if let Plan::Signature { authorization: None, .. } = plan {
             return Ok(quote);
@@ -128,12 +138,13 @@ impl Engine {
             (None, _) => (self.trusted_node(network)?, true),
         };
         let inquiry =
-            Inquiry { settings, network, payment, wallet: plan::wallet_of(payment)?, node, trusted, is_busy };
+            Inquiry { settings, network, payment, wallet: plan::wallet_of(payment)?, node, trusted, traffic };
         quote.confirmed_tokens = inquiry.check_decimals().await?;
         match plan {
             Plan::Transaction { message, flows, simulated, delegate } => {
                 // Whatever goes wrong on the short way, the long one says why.
-                if let Some(lent) = is_busy.then(|| self.recent.lend(payment, &quote)).flatten()
+                if let Some(lent) =
+                    (traffic == Traffic::Busy).then(|| self.recent.lend(payment, &quote)).flatten()
                     && simulate::check_call(&inquiry.node, &message, Some(lent.price.gas_limit)).await.is_ok()
                 {
                     let price = lent.price;
@@ -253,7 +264,7 @@ impl Inquiry<'_> {
             self.token_balances(&flows),
             simulate::estimate_gas(node, &message),
             returns_true,
-            async { if self.is_busy { None } else { Some(count().await) } },
+            async { if self.traffic == Traffic::Idle { Some(count().await) } else { None } },
         );
         // A lack of funds also makes a simulation fail, and is the clearer thing to say.
         let (market, coin) = (market?, coin?);
@@ -279,6 +290,7 @@ impl Inquiry<'_> {
                 Ok(U256::ZERO)
             }
         };
+        quote.is_hasty = counts.is_some();
         // Beside other payments they are counted after the balances, so that none is both missing from a balance and still in flight.
         let ((mined, pending), surcharge) = try_join!(
             async {

@@ -69,6 +69,7 @@ impl Recent {
             plan: bare.plan.clone(),
             action: bare.action.clone(),
             is_lent: true,
+            is_hasty: true,
             ..reading.quote.without_recent()
         };
         after(&reading.left, &quote).map(|_| Quote { recent: Some(self.clone()), ..quote })
@@ -84,8 +85,11 @@ impl Recent {
 
     /// `left` is what this payment leaves. Any other kind of payment ends the sharing, as it may take anything.
     pub fn note(&self, payment: &Payment, quote: &Quote, left: Vec<(Option<Address>, U256)>) {
-        let is_fit = quote.price.gas_limit <= MOST_GAS && quote.counts.is_some_and(|counts| counts.trusted);
-        match plain_token(payment, &quote.plan).filter(|_| is_fit) {
+        let is_fit = |token: &Option<Address>| {
+            quote.price.gas_limit <= token.map_or(21_000, |_| MOST_GAS)
+                && quote.counts.is_some_and(|counts| counts.trusted)
+        };
+        match plain_token(payment, &quote.plan).filter(is_fit) {
             Some(token) => self.readings().insert(
                 payment.lane(),
                 Reading { token, quote: quote.without_recent(), is_being_renewed: false, left },

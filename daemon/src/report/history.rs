@@ -1,10 +1,12 @@
 //! Finding payments.
 
 use agentpay_chain::address::canonical;
+use agentpay_ledger::Way;
 use agentpay_ledger::{Payment, Settings};
 use agentpay_protocol::call::Direction;
 use agentpay_protocol::call::{HistoryFilter, Scope};
 use agentpay_protocol::{Error, Result, view};
+use jiff::SignedDuration;
 use jiff::Timestamp;
 use uuid::Uuid;
 
@@ -16,6 +18,8 @@ const DEFAULT_LIMIT: u32 = 50;
 const MAX_LIMIT: u32 = 1_000;
 /// Read in one job, so that a long search never keeps a payment waiting.
 const PAGE: u32 = 100;
+/// Payments lie in the order of their times, to within this.
+const RECORDED_WITHIN: SignedDuration = SignedDuration::from_hours(1);
 
 /// A filter with its names resolved.
 pub struct Sieve {
@@ -98,12 +102,13 @@ fn no_such_start(id: Uuid) -> Error {
 }
 
 impl Engine {
-    /// Calls `visit` with each payment that the principal sees and the sieve passes, newest first,
+    /// Calls `visit` with each payment that the principal sees and the sieve passes,
     /// until it returns false.
     pub(crate) async fn scan(
         &self,
         principal: &Principal,
         sieve: &Sieve,
+        way: Way,
         mut visit: impl FnMut(Payment) -> Result<bool>,
     ) -> Result<()> {
         let config = self.ledger.config();
@@ -120,37 +125,36 @@ impl Engine {
                 .ok_or_else(|| no_such_start(before))?;
         }
         if let Some(key) = sieve.filter.idempotency_key.clone().filter(|_| position == i64::MAX) {
-            let finding = self.ledger.run(move |tx| {
-                tx.config()
-                    .settings
-                    .agents
-                    .iter()
-                    .map(|agent| tx.payment_with_key(agent.id, &key))
-                    .collect::<Result<Vec<_>>>()
-            });
-            for payment in finding.await?.into_iter().flatten().rev() {
+            for payment in self.ledger.run(move |tx| tx.all_with_key(&key)).await? {
                 if principal.sees(&payment) && sieve.passes(settings, &payment) && !visit(payment)? {
                     break;
                 }
             }
             return Ok(());
         }
-        let page_before = |position: i64| {
+        let end = position;
+        let since = sieve.filter.since.and_then(|since| since.checked_sub(RECORDED_WITHIN).ok());
+        let until = sieve.filter.until.and_then(|until| until.checked_add(RECORDED_WITHIN).ok());
+        if way == Way::OldestFirst {
+            position =
+                self.ledger.run(move |tx| since.map_or(Ok(0), |since| tx.position_before(since))).await?;
+        }
+        let page_past = |position: i64| {
             let root = root.clone();
-            self.ledger.run(move |tx| tx.page_before(position, root.as_deref(), PAGE))
+            self.ledger.run(move |tx| tx.page(way, position, root.as_deref(), PAGE))
         };
-        // A payment is recorded within minutes of its request, so older pages hold none that is wanted.
-        let is_past = |payment: &Payment| {
-            sieve.filter.since.is_some_and(|since| since.duration_since(payment.created_at).as_hours() > 0)
+        let is_past = |position: i64, payment: &Payment| match way {
+            Way::NewestFirst => since.is_some_and(|since| payment.created_at < since),
+            Way::OldestFirst => position >= end || until.is_some_and(|until| payment.created_at > until),
         };
-        let mut page = page_before(position).await?;
+        let mut page = page_past(position).await?;
         while let Some((last, _)) = page.last() {
             // The writer reads the next page while this one is parsed.
-            let mut next = std::pin::pin!(futures_util::future::maybe_done(page_before(*last)));
+            let mut next = std::pin::pin!(futures_util::future::maybe_done(page_past(*last)));
             let _ = futures_util::poll!(&mut next);
-            for (_, stored) in &page {
+            for (position, stored) in &page {
                 let payment = stored.read()?;
-                if is_past(&payment)
+                if is_past(*position, &payment)
                     || (principal.sees(&payment) && sieve.passes(settings, &payment) && !visit(payment)?)
                 {
                     return Ok(());
@@ -183,7 +187,7 @@ impl Engine {
             }
         }
         if direction != Direction::In {
-            self.scan(principal, &Sieve::new(settings, outgoing)?, |payment| {
+            self.scan(principal, &Sieve::new(settings, outgoing)?, Way::NewestFirst, |payment| {
                 found.push(payment);
                 Ok(found.len() < limit)
             })

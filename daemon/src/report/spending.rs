@@ -1,9 +1,11 @@
 //! Where the money went, and how long the rest will last.
 
 use std::collections::BTreeMap;
+use std::collections::VecDeque;
 
 use agentpay_chain::address::checksummed;
 use agentpay_chain::calldata::FlowKind;
+use agentpay_ledger::Way;
 use agentpay_ledger::{Payment, Settings};
 use agentpay_policy::Leg;
 use agentpay_protocol::call::{Dimension, HistoryFilter};
@@ -109,11 +111,12 @@ impl Engine {
         let confirmed =
             |filter| Sieve::new(settings, HistoryFilter { status: Some(Status::Confirmed), ..filter });
         let mut sums: BTreeMap<(String, String), BTreeMap<String, (Amount, u64)>> = BTreeMap::new();
-        let (mut paid_but_failed, mut internal) = (Vec::new(), BTreeMap::new());
-        self.scan(&principal, &confirmed(filter)?, |payment| {
-            if let Some(it) = purchase::view(&payment)?.filter(|it| it.outcome == Outcome::PaidButFailed && paid_but_failed.len() < MAX_LISTED) {
+        let (mut paid_but_failed, mut internal) = (VecDeque::new(), BTreeMap::new());
+        self.scan(&principal, &confirmed(filter)?, Way::OldestFirst, |payment| {
+            if let Some(it) = purchase::view(&payment)?.filter(|it| it.outcome == Outcome::PaidButFailed) {
                 let (amount, asset) = (payment.summary.amount, &payment.summary.asset);
-                paid_but_failed.push(json!({ "payment_id": payment.id, "service": it.service, "amount": amount, "asset": asset, "http_status": it.http_status, "outcome": it.outcome }));
+                paid_but_failed.truncate(MAX_LISTED - 1);
+paid_but_failed.push_front(json!({ "payment_id": payment.id, "service": it.service, "amount": amount, "asset": asset, "http_status": it.http_status, "outcome": it.outcome }));
             }
             for leg in paid(&payment)? {
                 if let Some(to) = settings.wallet(&leg.recipient) {
@@ -147,21 +150,26 @@ impl Engine {
         // The outlook is for the whole wallet, whatever the filter.
         let (mut lately, since) =
             (BTreeMap::<(String, u64, String), Amount>::new(), now.checked_sub(RATE_OVER.1).ok());
-        self.scan(&principal, &confirmed(HistoryFilter { since, ..HistoryFilter::default() })?, |payment| {
-            let wallet = settings
-                .wallet(&payment.action.payer.wallet)
-                .map(|wallet| wallet.name.clone())
-                .unwrap_or_default();
-            if payment.agent.is_some() {
-                for leg in paid(&payment)? {
-                    let sum = lately
-                        .entry((wallet.clone(), payment.summary.chain_id, leg.asset.id.clone()))
-                        .or_default();
-                    *sum = sum.plus(leg.counted());
+        self.scan(
+            &principal,
+            &confirmed(HistoryFilter { since, ..HistoryFilter::default() })?,
+            Way::OldestFirst,
+            |payment| {
+                let wallet = settings
+                    .wallet(&payment.action.payer.wallet)
+                    .map(|wallet| wallet.name.clone())
+                    .unwrap_or_default();
+                if payment.agent.is_some() {
+                    for leg in paid(&payment)? {
+                        let sum = lately
+                            .entry((wallet.clone(), payment.summary.chain_id, leg.asset.id.clone()))
+                            .or_default();
+                        *sum = sum.plus(leg.counted());
+                    }
                 }
-            }
-            Ok(true)
-        })
+                Ok(true)
+            },
+        )
         .await?;
         let root = principal.reader(settings, now)?.map(|agent| settings.payer(agent).root().to_owned());
         let first_at = self.ledger.run(move |tx| tx.first_paid_at(root.as_deref())).await?;

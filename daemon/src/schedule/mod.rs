@@ -121,6 +121,21 @@ fn advance(tx: &mut Tx, schedule: &Schedule) -> Result<Option<Timestamp>> {
     Ok(runs.peek().map(|next| next.at))
 }
 
+/// A warning if the rules would deny a run now.
+pub fn foreseen_denial(tx: &Tx, settings: &Settings, schedule: &Schedule) -> Result<Option<String>> {
+    let labels =
+        Labels { memo: schedule.memo.clone(), category: schedule.category.clone(), ..Labels::default() };
+    let agent = live_agent(settings, schedule.agent, tx.now)?;
+    let draft = Transfer { asset: &schedule.asset, to: &schedule.to, amount: schedule.amount, labels }
+        .draft(settings, settings.payer(agent), Some(agent.id), tx.now)?;
+    Ok(match agentpay_policy::decide(&tx.config().rules, &draft.action, tx, tx.now) {
+        agentpay_policy::Decision::Deny { violations } => {
+            Some(format!("a run made now would be {}", Error::denied(violations)))
+        }
+        _ => None,
+    })
+}
+
 pub fn view(tx: &Tx, settings: &Settings, schedule: &Schedule) -> Result<Value> {
     let (progress, recurrence) = (progress(tx, schedule)?, &schedule.recurrence);
     let next: Vec<Timestamp> =

@@ -24,8 +24,11 @@ const DAY: i64 = 24 * HOUR;
 const FIRST_DAY: i64 = 20_849;
 const MONTH_ENDS: [i64; 12] = [0, 28, 59, 89, 120, 150, 181, 212, 242, 273, 303, 334];
 
-/// A zone, its offset in January, and the day of 2027 (from the 31st of January) and UTC hour of each change.
-const ZONES: [(&str, i64, [(i64, i64, i64); 2]); 3] = [
+/// A day counted from the first, an hour in UTC, and the offset from then on.
+type Change = (i64, i64, i64);
+
+/// A zone, its offset in January, and its changes in 2027.
+const ZONES: [(&str, i64, [Change; 2]); 3] = [
     ("America/New_York", -5, [(42, 7, -4), (280, 6, -5)]),
     ("Europe/Berlin", 1, [(56, 1, 2), (273, 1, 1)]),
     ("Australia/Sydney", 11, [(62, 16, 10), (244, 16, 11)]),
@@ -142,7 +145,9 @@ fn a_year_of_schedules_pays_what_the_calendar_says() {
     }
 
     let mut made = Vec::new();
-    for (_, payment) in daemon.writer.inspect(|tx| tx.page_before(i64::MAX, None, u32::MAX)).unwrap() {
+    for (_, payment) in
+        daemon.writer.inspect(|tx| tx.page(agentpay_ledger::Way::OldestFirst, 0, None, u32::MAX)).unwrap()
+    {
         let payment = payment.read().unwrap();
         let (Some(Mandate::Schedule { name, due_at, .. }), Status::Confirmed) =
             (payment.mandate, payment.status)

@@ -85,7 +85,7 @@ async fn values(operation: &Operation, parts: &Parts, body: axum::body::Body) ->
                 quoted(&name)
             ))
         })?;
-        values.insert(name, field.from_text(text));
+        values.insert(name, field.read_text(text));
     }
     let segments = operation.route.1.split('/').zip(parts.uri.path().split('/'));
     values.extend(

@@ -67,7 +67,7 @@ impl Field {
     }
 
     /// A value from a URL, where everything is text.
-    pub fn from_text(&self, text: String) -> Value {
+    pub fn read_text(&self, text: String) -> Value {
         match self.kind {
             Kind::Flag | Kind::Whole(..) => {
                 serde_json::from_str(&text).ok().filter(|it: &Value| !it.is_null()).unwrap_or(text.into())

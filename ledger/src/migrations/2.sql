@@ -18,3 +18,7 @@ CREATE INDEX events_by_time ON events (at);
 CREATE TABLE deliveries (id BLOB PRIMARY KEY, receiver BLOB NOT NULL, at INTEGER NOT NULL, due_at INTEGER, body TEXT NOT NULL);
 CREATE INDEX deliveries_by_time ON deliveries (at);
 CREATE INDEX open_deliveries ON deliveries (receiver, due_at) WHERE due_at IS NOT NULL;
+
+-- With the key first, the history can also find a key of any agent.
+DROP INDEX payments_by_key;
+CREATE UNIQUE INDEX payments_by_key ON payments (idempotency_key, agent) WHERE idempotency_key IS NOT NULL;

@@ -30,7 +30,11 @@ fn agents_words(about: &Value) -> [(&'static str, String); 3] {
 pub fn request(request: &Value) -> Vec<Line<'static>> {
     let (field, intent) = (|key: &str| text(&request[key]), &request["intent"]);
     let mut pairs = Vec::from_iter(intent.get("changes").map(|_| ("Agent", text(&intent["agent"]))));
-    pairs.extend(list(&intent["changes"]).iter().map(|change| ("Change", text(change))));
+    pairs.extend(
+        list(&intent["changes"])
+            .iter()
+            .map(|change| (if intent["type"] == "batch" { "Batch" } else { "Change" }, text(change))),
+    );
     if request["payment_id"].is_string() {
         let left = |budget: &Value| {
             format!(
@@ -101,7 +105,15 @@ pub fn schedule(schedule: &Value) -> Vec<Line<'static>> {
         ("Pays", format!("{} on {}", field("to"), field("network"))),
         ("Agent", field("agent")),
         ("Repeats", field("repeats")),
-        ("Next", list(&schedule["next_runs"]).iter().map(crate::data::time).collect::<Vec<_>>().join(", ")),
+        (
+            "Next",
+            list(&schedule["next_runs"])
+                .iter()
+                .take(3)
+                .map(crate::data::date_and_time)
+                .collect::<Vec<_>>()
+                .join(", "),
+        ),
         ("Runs", format!("{} made, {} missed", field("runs_made"), field("runs_missed"))),
     ])
 }

@@ -90,7 +90,8 @@ fn notice_line(app: &App) -> Line<'static> {
 /// Columns are a heading, a key and a width; 0 takes what is left.
 fn table(frame: &mut Frame, app: &App, area: Rect, title: &str, columns: &[(&str, &str, u16)]) {
     let cell = |row: &Value, key: &str| match key {
-        "created_at" | "at" | "next_run" => time(&row[key]),
+        "created_at" | "at" => time(&row[key]),
+        "next_run" => crate::data::date_and_time(&row[key]),
         // A request that is no payment has these in its intent.
         "description" => text(row.get(key).unwrap_or(&row["intent"]["changes"][0])),
         _ => text(row.get(key).unwrap_or(&row["intent"][key])),
@@ -147,7 +148,7 @@ fn draw_view(frame: &mut Frame, app: &App, area: Rect) {
                 &[("Asked (UTC)", "created_at", 11), ("Agent", "agent", 14), ("Wants to", "description", 0)],
             );
             return frame.render_widget(
-                paragraph(details::request(&request), app).block(boxed("Request (PgDn for more)")),
+                paragraph(details::request(&request), app).block(boxed("Request (PgDn scrolls)")),
                 detail,
             );
         }
@@ -157,7 +158,7 @@ fn draw_view(frame: &mut Frame, app: &App, area: Rect) {
                 ("Status", "status", 8),
                 ("Amount", "amount", 12),
                 ("Asset", "asset", 6),
-                ("Next (UTC)", "next_run", 11),
+                ("Next (UTC)", "next_run", 16),
                 ("Last", "last_status", 10),
             ];
             return with_detail(frame, app, area, &columns, details::schedule);

@@ -17,6 +17,20 @@ use crate::data::{Topic, amount, text, time};
 const GAUGE_WIDTH: usize = 20;
 const HOURS: i64 = 24;
 
+/// Cut to a width, with a mark where it is cut.
+fn fitted(text: &str, width: usize) -> String {
+    if text.chars().count() <= width {
+        text.into()
+    } else {
+        text.chars().take(width.saturating_sub(1)).chain(['…']).collect()
+    }
+}
+
+/// An amount with at most six decimals.
+fn short(amount: &str) -> String {
+    fitted(amount, amount.find('.').map_or(usize::MAX, |point| point + 8))
+}
+
 fn gauge(app: &App, budget: &Value) -> Line<'static> {
     let percent = usize::from(amount(&budget["used"]).percent_of(amount(&budget["limit"])));
     let filled = (percent * GAUGE_WIDTH).div_ceil(100);
@@ -32,7 +46,7 @@ fn gauge(app: &App, budget: &Value) -> Line<'static> {
             format!("{}{}", "█".repeat(filled), "░".repeat(GAUGE_WIDTH - filled)),
             tint(app, colour),
         ),
-        Span::from(format!(" {} of {} {}", field("used"), field("limit"), field("asset"))),
+        Span::from(format!(" {} of {} {}", short(&field("used")), field("limit"), field("asset"))),
     ])
 }
 
@@ -70,7 +84,14 @@ pub fn draw(frame: &mut Frame, app: &App, area: Rect) {
     };
     let budgets = lines(Topic::Budgets, usize::from(area.height / 4), &|budget| gauge(app, budget));
     let alerts = lines(Topic::Alerts, 2, &|alert| {
-        Line::styled(format!("{} {}", time(&alert["at"]), text(&alert["message"])), tint(app, Color::Red))
+        Line::styled(
+            format!(
+                "{} {}",
+                time(&alert["at"]),
+                fitted(&text(&alert["message"]), area.width.saturating_sub(14).into())
+            ),
+            tint(app, Color::Red),
+        )
     });
     let alerts_height = if alerts.is_empty() { 0 } else { alerts.len() as u16 + 2 };
     let [top, middle, bottom, last] = Layout::vertical([
@@ -87,7 +108,7 @@ pub fn draw(frame: &mut Frame, app: &App, area: Rect) {
             "{:7.7} {:8.8} {} {}",
             text(&it["wallet"]),
             text(&it["network"]),
-            it["amount"].as_str().map_or("?".into(), |_| text(&it["amount"])),
+            it["amount"].as_str().map_or("?".into(), |_| short(&text(&it["amount"]))),
             text(&it["asset"])
         )
         .into()
@@ -102,13 +123,14 @@ pub fn draw(frame: &mut Frame, app: &App, area: Rect) {
     );
     let shown = format!("Budgets: {} of {}", budgets.len(), app.data.rows(Topic::Budgets).len());
     frame.render_widget(Paragraph::new(budgets).block(boxed(&shown)), middle);
+    let room = usize::from(bottom.width.saturating_sub(33));
     let payment = |it: &Value| {
         format!(
             "{} {:8.8} {:9.9} {}",
             time(&it["created_at"]),
             text(&it["agent"]),
-            text(&it["status"]),
-            text(&it["description"])
+            text(&it["status"]).replace("_approval", ""),
+            fitted(&text(&it["description"]), room)
         )
         .into()
     };
