@@ -121,7 +121,10 @@ impl Server {
                 self.hub.refresh_all(FRESHEN / 3).await;
                 reply(engine.history(&principal, *filter).await)
             }
-            Call::Report { by, filter } => engine.spending(principal, *filter, by).await,
+            Call::Report { by, filter } => {
+                self.hub.refresh_all(FRESHEN / 3).await;
+                engine.spending(principal, *filter, by).await
+            }
             Call::Annotate { payment_id, note, category } => {
                 reply(engine.annotate(ticket, payment_id, note, category).await)
             }
