@@ -22,6 +22,8 @@ struct Signal {
     asked: AtomicBool,
     /// Something changed, so the next looks come sooner.
     changed: AtomicBool,
+    /// The last pass found nothing open.
+    idle: AtomicBool,
     changes: AtomicU64,
     started: AtomicU64,
     finished: watch::Sender<u64>,
@@ -78,9 +80,12 @@ impl Hub {
         async move { drop(receiver.changed().await) }
     }
 
-    /// Has the lane look at the chain, and waits a little for that.
+    /// Has the lane look at the chain, and waits a little for that. With nothing open there is nothing to see.
     pub async fn refresh(&self, lane: &Lane, patience: Duration) {
         let signal = self.signal(lane);
+        if !signal.changed.load(SeqCst) && signal.idle.load(SeqCst) {
+            return;
+        }
         let wanted = signal.started.load(SeqCst) + 1;
         signal.asked.store(true, SeqCst);
         signal.wake.notify_one();
@@ -137,7 +142,9 @@ async fn tend(mut follower: Follower, lane: Lane, signal: Arc<Signal>) {
     let (mut passed_at, mut changed_at, mut complained_at) =
         (Instant::now(), Instant::now(), None::<Instant>);
     loop {
-        if signal.changed.swap(false, SeqCst) {
+        if signal.changed.load(SeqCst) {
+            signal.idle.store(false, SeqCst);
+            signal.changed.store(false, SeqCst);
             changed_at = Instant::now();
             if pace < Pace::Slow {
                 (pace, passed_at) = (Pace::Slow, changed_at);
@@ -174,6 +181,7 @@ async fn tend(mut follower: Follower, lane: Lane, signal: Arc<Signal>) {
                     }
                 }
                 passed_at = Instant::now();
+                signal.idle.store(pace == Pace::Idle && failures == 0, SeqCst);
                 signal.finished.send_replace(number);
             }
         }
