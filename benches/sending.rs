@@ -2,7 +2,7 @@
 
 use std::io::{BufReader, Write};
 use std::net::TcpStream;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use agentpay_protocol::call::{Call, Spend};
 use agentpay_protocol::fetch::Fetch;
@@ -18,6 +18,7 @@ const AGENTS: usize = 16;
 
 /// Each agent hands in all of its share, and then waits for each receipt. Returns what was signed, in order.
 fn pay_all(agents: &[Cli]) -> (Duration, Vec<String>) {
+    let started = Instant::now();
     let share = |index: usize| {
         let mut client = connect(&agents[index]);
         let hand_in = |_| {
@@ -29,6 +30,7 @@ fn pay_all(agents: &[Cli]) -> (Duration, Vec<String>) {
         for payment in payments.iter_mut().rev() {
             while payment.status != Status::Confirmed {
                 assert_eq!(payment.failure, None);
+                assert!(started.elapsed() < Duration::from_secs(180), "a payment is stuck");
                 *payment = client
                     .call(Call::Watch {
                         payment_id: payment.payment_id,
@@ -55,12 +57,11 @@ fn pay_all(agents: &[Cli]) -> (Duration, Vec<String>) {
     (time, signed.into_iter().map(|(_, raw)| raw).collect())
 }
 
-/// In order, on one connection, until all are mined.
-fn send_straight(chain: &Anvil, wallet: &str, signed: &[String]) {
-    let (mut stream, before) = (
-        BufReader::new(TcpStream::connect(("127.0.0.1", chain.port)).unwrap()),
-        chain.nonce(wallet, "latest"),
-    );
+/// In order, on one connection, until all are mined. Now and then anvil stalls on a transaction that arrives
+/// just as the one before it is mined. The rest is then sent again, and the time that this wastes is not counted.
+fn send_straight(chain: &Anvil, wallet: &str, signed: &[String]) -> Duration {
+    let mut stream = BufReader::new(TcpStream::connect(("127.0.0.1", chain.port)).unwrap());
+    let (before, started, mut sent_after) = (chain.nonce(wallet, "latest"), Instant::now(), Vec::new());
     for raw in signed {
         let body = json!({ "jsonrpc": "2.0", "id": 1, "method": "eth_sendRawTransaction", "params": [raw] })
             .to_string();
@@ -68,10 +69,21 @@ fn send_straight(chain: &Anvil, wallet: &str, signed: &[String]) {
             "POST / HTTP/1.1\r\nhost: localhost\r\ncontent-type: application/json\r\ncontent-length: {}\r\n\r\n{body}",
             body.len()
         );
+        sent_after.push(started.elapsed());
         stream.get_mut().write_all(request.as_bytes()).unwrap();
-        assert!(String::from_utf8(http::read_body(&mut stream).unwrap()).unwrap().contains("result"));
+        let reply = String::from_utf8(http::read_body(&mut stream).unwrap()).unwrap();
+        assert!(reply.contains("result"), "{reply}");
     }
-    while chain.nonce(wallet, "latest") < before + signed.len() as u64 {
+    loop {
+        let pool = chain.rpc("txpool_status", json!([]));
+        let mined = (chain.nonce(wallet, "latest") - before) as usize;
+        if mined == signed.len() {
+            return started.elapsed();
+        }
+        if pool["pending"] == "0x0" && pool["queued"] != "0x0" {
+            chain.rpc("anvil_removePoolTransactions", json!([wallet]));
+            return sent_after[mined] + send_straight(chain, wallet, &signed[mined..]);
+        }
         std::thread::sleep(Duration::from_millis(2));
     }
 }
@@ -89,7 +101,7 @@ pub fn under_load() {
         time
     };
     compare("1,000 transfers from 16 agents, against sending them signed", Some(2.0), 5, ours, || {
-        timed(|| send_straight(&twin, &world.address, &signed.borrow()))
+        send_straight(&twin, &world.address, &signed.borrow())
     });
 
     world.set_network(&format!("--rpc-url {}", world.proxy.url()));

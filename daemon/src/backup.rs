@@ -26,7 +26,7 @@ const MAGIC: &[u8; 10] = b"AGPBACKUP\x01";
 const LEDGER_FILES: [&str; 2] = ["ledger.db", "ledger.db-wal"];
 const VAULT_DRAFT: &str = "vault.restoring";
 
-/// Called from a job of the ledger's writer, so that its files stand still.
+/// The ledger must be at rest.
 pub fn write_archive(home: &Home, archive: &mut File) -> io::Result<()> {
     archive.write_all(MAGIC)?;
     for path in LEDGER_FILES.iter().map(|name| home.dir.join(name)).chain([home.vault()]) {

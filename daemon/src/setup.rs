@@ -158,10 +158,11 @@ pub fn prepare_home(home: &Home) -> Result<HomeLock> {
     let lock = HomeLock::take(home)?;
     check_home_is_free(home)?;
     // A ledger without its vault is left by an interrupted setup, or its vault was moved. It is kept.
-    for suffix in ["", "-wal"] {
-        let path = home.dir.join(format!("ledger.db{suffix}"));
+    let now = Timestamp::now().as_second();
+    for name in Home::LEDGER_FILES {
+        let path = home.dir.join(name);
         if path.exists() {
-            let aside = home.dir.join(format!("ledger-{}.db{suffix}", Timestamp::now().as_second()));
+            let aside = home.dir.join(name.replace("ledger", &format!("ledger-{now}")));
             std::fs::rename(&path, aside).map_err(|error| file_error("move", &path, &error))?;
         }
     }

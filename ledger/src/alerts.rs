@@ -3,6 +3,7 @@
 use agentpay_protocol::Result;
 use agentpay_protocol::standing::Reaction;
 use agentpay_protocol::view::Alert;
+use rusqlite::params;
 use serde_json::json;
 use uuid::Uuid;
 
@@ -67,11 +68,11 @@ impl Tx<'_> {
         let alert = Alert { kind: kind.into(), message, at: self.now };
         self.execute(
             "INSERT INTO alerts VALUES (?1, ?2, ?3)",
-            (subject, self.now.as_millisecond(), to_json(&alert)?),
+            params![subject, self.now.as_millisecond(), to_json(&alert)?],
         )?;
         self.execute(
             "DELETE FROM alerts WHERE rowid <= (SELECT max(rowid) FROM alerts) - ?1",
-            [ALERTS_KEPT],
+            params![ALERTS_KEPT],
         )?;
         let detail =
             json!({ "kind": kind, "message": alert.message, "wallet": wallet.map(|wallet| &wallet.name) });

@@ -3,6 +3,7 @@
 use agentpay_protocol::Result;
 use agentpay_protocol::fetch::{Answer, Body};
 use jiff::SignedDuration;
+use rusqlite::params;
 use uuid::Uuid;
 
 use crate::tx::{Tx, from_json, to_json};
@@ -23,9 +24,9 @@ impl Tx<'_> {
         let last = "SELECT max(upto) FROM answers WHERE root = ?1";
         let before: Option<i64> = self.row(last, [root], |row| row.get(0))?.flatten();
         let upto = before.unwrap_or(0) + (head.len() + answer.body.0.len()) as i64;
-        let row = (payment.as_bytes(), root, upto, self.now.as_millisecond(), head, &answer.body.0);
+        let row = params![payment.as_bytes(), root, upto, self.now.as_millisecond(), head, &answer.body.0];
         self.execute("INSERT OR REPLACE INTO answers VALUES (?1, ?2, ?3, ?4, ?5, ?6)", row)?;
-        self.execute("DELETE FROM answers WHERE root = ?1 AND upto <= ?2", (root, upto - BYTES_KEPT))
+        self.execute("DELETE FROM answers WHERE root = ?1 AND upto <= ?2", params![root, upto - BYTES_KEPT])
             .map(drop)
     }
 
@@ -37,6 +38,6 @@ impl Tx<'_> {
 
     pub(crate) fn forget_old_answers(&self) -> Result<()> {
         let oldest = self.now.as_millisecond() - KEPT_FOR.as_millis() as i64;
-        self.execute("DELETE FROM answers WHERE at < ?1", [oldest]).map(drop)
+        self.execute("DELETE FROM answers WHERE at < ?1", params![oldest]).map(drop)
     }
 }

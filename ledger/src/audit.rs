@@ -2,6 +2,7 @@
 
 use agentpay_protocol::Result;
 use agentpay_protocol::audit::{AuditChain, AuditEntry};
+use rusqlite::params;
 use serde_json::{Value, json};
 
 use crate::Tx;
@@ -17,8 +18,11 @@ impl Tx<'_> {
             .row(last, [], |row| Ok(AuditChain { entries: row.get(0)?, head: row.get(1)? }))?
             .unwrap_or_default();
         let body = json!({ "at": self.now, "actor": actor, "event": event, "detail": detail }).to_string();
-        self.execute("INSERT INTO audit VALUES (?1, ?2, ?3)", (chain.entries + 1, &body, chain.link(&body)))
-            .map(drop)
+        self.execute(
+            "INSERT INTO audit VALUES (?1, ?2, ?3)",
+            params![chain.entries + 1, &body, chain.link(&body)],
+        )
+        .map(drop)
     }
 
     /// Counts one more entry against a share of the day's trail. False once that share is used up.
@@ -31,7 +35,10 @@ impl Tx<'_> {
         let query = "SELECT count FROM shares WHERE name = ?1 AND day = ?2";
         let count: u32 = self.row(query, (share, day), |row| row.get(0))?.unwrap_or(0);
         if count < most {
-            self.execute("INSERT OR REPLACE INTO shares VALUES (?1, ?2, ?3)", (share, day, count + 1))?;
+            self.execute(
+                "INSERT OR REPLACE INTO shares VALUES (?1, ?2, ?3)",
+                params![share, day, count + 1],
+            )?;
         }
         Ok(count < most)
     }

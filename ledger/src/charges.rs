@@ -10,6 +10,7 @@ use agentpay_protocol::admin::Trust;
 use agentpay_protocol::error::variant_name;
 use agentpay_protocol::{Amount, Error, Period, Result};
 use jiff::Timestamp;
+use rusqlite::params;
 use serde::{Deserialize, Serialize};
 
 use crate::Tx;
@@ -52,7 +53,10 @@ impl Tx<'_> {
         for meter in self.config.rules.meters(hold.measure, &footprint) {
             self.change_held(&meter, hold.amount, still_held)?;
         }
-        self.execute("UPDATE charges SET amount = ?2 WHERE id = ?1", (hold.charge, still_held.to_bytes()))?;
+        self.execute(
+            "UPDATE charges SET amount = ?2 WHERE id = ?1",
+            params![hold.charge, still_held.to_bytes()],
+        )?;
         hold.amount = still_held;
         self.charge(hold.measure, &footprint, spent)
     }
@@ -60,7 +64,7 @@ impl Tx<'_> {
     /// Ends a hold: `spent` counts from now on, and the rest is given back.
     pub fn settle(&self, mut hold: Hold, spent: Amount) -> Result<()> {
         self.resolve_hold(&mut hold, spent, Amount::ZERO)?;
-        self.execute("DELETE FROM charges WHERE id = ?1", [hold.charge]).map(drop)
+        self.execute("DELETE FROM charges WHERE id = ?1", params![hold.charge]).map(drop)
     }
 
     /// Counts something that has already settled.
@@ -79,7 +83,7 @@ impl Tx<'_> {
 
     pub fn note_counterparty(&self, payer: &Payer, leg: &Leg, approved: bool) -> Result<()> {
         let by = if approved { APPROVED.into() } else { payer_key(payer, leg) };
-        let row = (resemblance_key(&leg.recipient), &leg.recipient, by);
+        let row = params![resemblance_key(&leg.recipient), &leg.recipient, by];
         self.execute("INSERT OR IGNORE INTO counterparties VALUES (?1, ?2, ?3)", row).map(drop)
     }
 
@@ -89,10 +93,10 @@ impl Tx<'_> {
         self.committed.clock_set_to = Some(self.now);
         self.execute(
             "UPDATE charges SET settled_at = ?1 WHERE settled_at > ?1",
-            [self.now.as_millisecond()],
+            params![self.now.as_millisecond()],
         )?;
         for table in ["meters", "held", "totals"] {
-            self.execute(&format!("DELETE FROM {table}"), [])?;
+            self.execute(&format!("DELETE FROM {table}"), params![])?;
         }
         self.sync_meters(None)
     }
@@ -104,13 +108,13 @@ impl Tx<'_> {
         let mut wanted = self.config.rules.horizons();
         for id in self.rows("SELECT id FROM meters", [], |row| row.get(0).map(MeterId))? {
             if wanted.remove(&id).is_none() {
-                self.execute("DELETE FROM meters WHERE id = ?1", [id.0])?;
-                self.execute("DELETE FROM held WHERE meter = ?1", [id.0])?;
-                self.execute("DELETE FROM totals WHERE meter = ?1", [id.0])?;
+                self.execute("DELETE FROM meters WHERE id = ?1", params![id.0])?;
+                self.execute("DELETE FROM held WHERE meter = ?1", params![id.0])?;
+                self.execute("DELETE FROM totals WHERE meter = ?1", params![id.0])?;
             }
         }
         for id in wanted.keys() {
-            self.execute("INSERT INTO meters VALUES (?1)", [id.0])?;
+            self.execute("INSERT INTO meters VALUES (?1)", params![id.0])?;
         }
         for rule in self.config.rules.iter().filter(|rule| Some(rule.entry.id.as_str()) == newborn) {
             wanted.retain(|id, _| rule.limits.iter().all(|limit| limit.meter != *id));
@@ -148,7 +152,7 @@ impl Tx<'_> {
         amount: Amount,
         settled_at: Option<i64>,
     ) -> Result<i64> {
-        let row = (variant_name(&measure), to_json(footprint)?, amount.to_bytes(), settled_at);
+        let row = params![variant_name(&measure), to_json(footprint)?, amount.to_bytes(), settled_at];
         self.execute("INSERT INTO charges VALUES (NULL, ?1, ?2, ?3, ?4)", row)?;
         Ok(self.connection.last_insert_rowid())
     }
@@ -168,7 +172,7 @@ impl Tx<'_> {
             .checked_sub(from)
             .ok_or_else(|| Error::internal("a meter holds too little"))?;
         self.cache.borrow_mut().changing(meter).held = Some(others.plus(to));
-        let row = (meter.id.0, &meter.member, others.plus(to).to_bytes());
+        let row = params![meter.id.0, &meter.member, others.plus(to).to_bytes()];
         self.execute("INSERT OR REPLACE INTO held VALUES (?1, ?2, ?3)", row).map(drop)
     }
 
@@ -203,7 +207,7 @@ impl Tx<'_> {
     fn add_to_total(&self, meter: &Meter, at: i64, spent: Amount) -> Result<()> {
         let total = self.total(meter)?.plus(spent);
         self.cache.borrow_mut().changing(meter).settled(at, total);
-        let row = (meter.id.0, &meter.member, at, total.to_bytes());
+        let row = params![meter.id.0, &meter.member, at, total.to_bytes()];
         self.execute("INSERT OR REPLACE INTO totals VALUES (?1, ?2, ?3, ?4)", row).map(drop)
     }
 

@@ -1,7 +1,11 @@
-//! Opens the encrypted file and brings its schema up to date.
+//! The encrypted file, and how a commit to it becomes durable.
+//!
+//! One SQLite transaction stays open over many commits, each of which is on disk in the redo log.
+//! A *fold* commits that transaction and starts the log anew, so a page is encrypted and written once
+//! for hundreds of payments. After any failure the transaction is made again from the log.
 
 use std::os::unix::fs::OpenOptionsExt;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 
 use agentpay_protocol::home::file_error;
 use agentpay_protocol::{Code, Error, Result};
@@ -9,71 +13,170 @@ use rusqlite::{Connection, OpenFlags};
 use zeroize::Zeroizing;
 
 use crate::Settings;
+use crate::redo_log::{Epoch, RedoLog};
+use crate::schema::{self, FIRST_WITH_REDO_LOG, MIGRATIONS};
 use crate::tx::{storage, to_json};
+use crate::writes::{self, Writes};
 
-/// Entry `n` takes the schema from version `n` to `n + 1`. A released entry never changes.
-const MIGRATIONS: &[&str] = &[include_str!("migrations/1.sql"), include_str!("migrations/2.sql")];
+pub struct Database {
+    connection: Connection,
+    /// Without one, as in memory or on a disk too full for it, each commit is a fold.
+    log: Option<RedoLog>,
+}
 
-pub struct Database(pub(crate) Connection);
+fn log_path(path: &Path) -> PathBuf {
+    path.with_extension("db-redo")
+}
+
+fn unusable(path: &Path, cause: &str) -> Error {
+    Error::new(Code::StorageFailed, format!("the ledger {} {cause}", path.display()))
+        .hint("it holds the limits and what was spent; put it back, or restore a backup")
+}
 
 impl Database {
     pub fn create(path: &Path, key: &[u8; 32], settings: &Settings) -> Result<Self> {
         let created = std::fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
         created.map_err(|error| file_error("create", path, &error))?;
-        Self(connect(path, key).map_err(storage)?).initialise(settings)
+        Self::initialise(connect(path, key).map_err(storage)?, settings)
     }
 
     /// A ledger that lasts as long as the value does.
     pub fn in_memory(settings: &Settings) -> Result<Self> {
-        Self(Connection::open_in_memory().map_err(storage)?).initialise(settings)
+        Self::initialise(Connection::open_in_memory().map_err(storage)?, settings)
     }
 
     /// A missing or empty file is an error: it must never pass for a fresh budget.
     pub fn open(path: &Path, key: &[u8; 32]) -> Result<Self> {
-        let unusable = |cause: &str| {
-            Error::new(Code::StorageFailed, format!("the ledger {} {cause}", path.display()))
-                .hint("it holds the limits and what was spent; put it back, or restore a backup")
-        };
         if !path.exists() {
-            return Err(unusable("is missing"));
+            return Err(unusable(path, "is missing"));
         }
         let connection = connect(path, key).map_err(|error| match error.sqlite_error_code() {
             Some(rusqlite::ErrorCode::NotADatabase | rusqlite::ErrorCode::DatabaseCorrupt) => {
-                unusable("is damaged, or belongs to another vault")
+                unusable(path, "is damaged, or belongs to another vault")
             }
             _ => storage(error),
         })?;
-        let database = Self(connection);
-        match database.version()? {
-            0 => Err(unusable("is empty")),
-            version if version > MIGRATIONS.len() => Err(Error::new(
-                Code::UnsupportedVersion,
-                format!("the ledger has schema version {version}, from a later agentpay"),
-            )
-            .hint("upgrade agentpay")),
-            _ => database.migrate(MIGRATIONS).map(|()| database),
+        let version = schema::version(&connection)?;
+        if version == 0 {
+            return Err(unusable(path, "is empty"));
+        }
+        if version > MIGRATIONS.len() {
+            let message = format!("the ledger has schema version {version}, from a later agentpay");
+            return Err(Error::new(Code::UnsupportedVersion, message).hint("upgrade agentpay"));
+        }
+        let log = match if version < FIRST_WITH_REDO_LOG { None } else { epoch(&connection)? } {
+            Some(epoch) => Some(resume(path, key, epoch)?),
+            None => RedoLog::create(&log_path(path), key).ok(),
+        };
+        let mut database = Self::with(connection, log);
+        if (FIRST_WITH_REDO_LOG..MIGRATIONS.len()).contains(&version) {
+            // The log's statements are for the tables that they were written to.
+            database.make_whole()?;
+        }
+        schema::migrate(&database.connection, MIGRATIONS)?;
+        database.begin().map(|()| database)
+    }
+
+    fn with(connection: Connection, log: Option<RedoLog>) -> Self {
+        connection.set_prepared_statement_cache_capacity(128);
+        Self { connection, log }
+    }
+
+    fn initialise(connection: Connection, settings: &Settings) -> Result<Self> {
+        schema::migrate(&connection, MIGRATIONS)?;
+        connection.execute("INSERT INTO settings VALUES (1, ?1)", [to_json(settings)?]).map_err(storage)?;
+        Ok(Self::with(connection, None))
+    }
+
+    pub(crate) fn connection(&self) -> &Connection {
+        &self.connection
+    }
+
+    /// For a statement that starts or ends a transaction or a savepoint.
+    pub(crate) fn control(&self, sql: &str) -> Result<()> {
+        self.connection.prepare_cached(sql).and_then(|mut it| it.execute([])).map(drop).map_err(storage)
+    }
+
+    pub(crate) fn no_writes(&self) -> Writes {
+        Writes::within(self.log.as_ref().map_or(0, RedoLog::room))
+    }
+
+    /// Sees to it that a transaction is open, with all that was committed in it.
+    pub(crate) fn begin(&self) -> Result<()> {
+        if !self.connection.is_autocommit() {
+            return Ok(());
+        }
+        let records = self.log.as_ref().map(RedoLog::records).transpose().map_err(storage)?;
+        self.control("BEGIN")?;
+        let redone = records.iter().flatten().try_for_each(|record| writes::redo(&self.connection, record));
+        redone.inspect_err(|_| self.abandon())
+    }
+
+    /// Returns once these writes, which the open transaction has run, are on disk.
+    pub(crate) fn commit(&mut self, writes: &Writes) -> Result<()> {
+        match (&mut self.log, writes.record()) {
+            _ if writes.is_empty() => Ok(()),
+            (Some(log), Some(record)) => log.append(record).map_err(storage),
+            _ => self.fold_and_go_on(),
         }
     }
 
-    fn initialise(self, settings: &Settings) -> Result<Self> {
-        self.migrate(MIGRATIONS)?;
-        self.0.execute("INSERT INTO settings VALUES (1, ?1)", [to_json(settings)?]).map_err(storage)?;
-        Ok(self)
+    /// Undoes what was not committed.
+    pub(crate) fn abandon(&self) {
+        // It fails where the transaction has already ended by itself.
+        let _ = self.control("ROLLBACK");
     }
 
-    fn version(&self) -> Result<usize> {
-        self.0.pragma_query_value(None, "user_version", |row| row.get(0)).map_err(storage)
+    pub(crate) fn wants_room(&self) -> bool {
+        self.log.as_ref().is_some_and(RedoLog::is_nearly_full)
     }
 
-    fn migrate(&self, migrations: &[&str]) -> Result<()> {
-        for (done, script) in migrations.iter().enumerate().skip(self.version()?) {
-            let step = self.0.unchecked_transaction().map_err(storage)?;
-            step.execute_batch(script).map_err(storage)?;
-            step.pragma_update(None, "user_version", done + 1).map_err(storage)?;
-            step.commit().map_err(storage)?;
+    /// Folds if the log is nearly full, or may hold a write that failed. If it cannot, the next write reports that.
+    pub(crate) fn make_room(&mut self) {
+        if self.wants_room() {
+            let _ = self.begin().and_then(|()| self.fold_and_go_on());
         }
+    }
+
+    /// Until the next write, the file and its WAL hold everything, and open without the redo log.
+    pub(crate) fn make_whole(&mut self) -> Result<()> {
+        self.begin().and_then(|()| self.fold(None))
+    }
+
+    fn fold_and_go_on(&mut self) -> Result<()> {
+        self.fold(self.log.is_some().then(|| uuid::Uuid::new_v4().into_bytes()))
+    }
+
+    /// The log's commits and the name of its next epoch reach the file together, so none is run twice.
+    fn fold(&mut self, next: Option<Epoch>) -> Result<()> {
+        // A commit that fails may be on disk all the same, and would hide whatever the old epoch gained after it.
+        self.log.iter_mut().for_each(RedoLog::stop_taking);
+        let named = self.connection.execute("UPDATE redo SET epoch = ?1 WHERE epoch IS NOT ?1", [next]);
+        named.map_err(storage).and_then(|_| self.control("COMMIT")).inspect_err(|_| self.abandon())?;
+        self.log.iter_mut().for_each(|log| log.begin(next));
         Ok(())
     }
+}
+
+impl Drop for Database {
+    fn drop(&mut self) {
+        // A panic may have left a job half done. Where this is skipped or fails, the log still has everything.
+        if !std::thread::panicking() {
+            let _ = self.make_whole();
+        }
+    }
+}
+
+fn epoch(connection: &Connection) -> Result<Option<Epoch>> {
+    connection.query_row("SELECT epoch FROM redo", [], |row| row.get(0)).map_err(storage)
+}
+
+fn resume(path: &Path, key: &[u8; 32], epoch: Epoch) -> Result<RedoLog> {
+    let log_path = log_path(path);
+    let resumed = RedoLog::open(&log_path, key).and_then(|mut log| log.resume(epoch).map(|()| log));
+    resumed.map_err(|error| {
+        unusable(path, &format!("was not closed, and needs its newest part, {}: {error}", log_path.display()))
+    })
 }
 
 fn connect(path: &Path, key: &[u8; 32]) -> rusqlite::Result<Connection> {
@@ -81,7 +184,7 @@ fn connect(path: &Path, key: &[u8; 32]) -> rusqlite::Result<Connection> {
         path,
         OpenFlags::SQLITE_OPEN_READ_WRITE | OpenFlags::SQLITE_OPEN_NO_MUTEX,
     )?;
-    let digits = Zeroizing::new(hex::encode(key));
+    let digits = Zeroizing::new(const_hex::encode(key));
     connection.execute_batch(&Zeroizing::new(format!("PRAGMA key = \"x'{}'\"", *digits)))?;
     // Without it, SQLite compiles a statement anew whenever a bound value might suit a partial index.
     connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
@@ -99,24 +202,12 @@ mod tests {
     use super::*;
 
     #[test]
-    fn a_migration_runs_once_and_a_failed_one_leaves_the_old_schema() {
-        let database = Database::in_memory(&Settings::default()).unwrap();
-        let with = |script| [MIGRATIONS, &[script]].concat();
-        assert!(database.migrate(&with("CREATE TABLE extra (x); NOT SQL")).is_err());
-        assert_eq!(database.version().unwrap(), MIGRATIONS.len());
-
-        database.migrate(&with("CREATE TABLE extra (x)")).unwrap();
-        database.migrate(&with("CREATE TABLE extra (x)")).unwrap();
-        assert_eq!(database.version().unwrap(), MIGRATIONS.len() + 1);
-    }
-
-    #[test]
     fn a_later_schema_and_a_foreign_key_are_refused() {
         let folder = tempfile::tempdir().unwrap();
         let path = folder.path().join("ledger.db");
         Database::create(&path, &[1; 32], &Settings::default())
             .unwrap()
-            .0
+            .connection
             .pragma_update(None, "user_version", 999)
             .unwrap();
         assert_eq!(Database::open(&path, &[1; 32]).err().unwrap().code, Code::UnsupportedVersion);

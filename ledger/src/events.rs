@@ -4,6 +4,7 @@ use agentpay_protocol::Result;
 use agentpay_protocol::standing::Event;
 use agentpay_protocol::view::Status;
 use jiff::{SignedDuration, Timestamp};
+use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
@@ -34,7 +35,7 @@ impl Tx<'_> {
         let event = Event { id: Uuid::now_v7(), seq, kind: kind.into(), timestamp: self.now, data };
         self.execute(
             "INSERT INTO events VALUES (?1, ?2, ?3, ?4)",
-            (seq, self.now.as_millisecond(), audience, to_json(&event)?),
+            params![seq, self.now.as_millisecond(), audience, to_json(&event)?],
         )?;
         self.has_news.set(true);
         let settings = &self.config.settings;
@@ -71,7 +72,7 @@ impl Tx<'_> {
         let upsert = "INSERT INTO deliveries VALUES (?1, ?2, ?3, ?4, ?5) ON CONFLICT DO UPDATE SET at = ?3, due_at = ?4, body = ?5";
         self.execute(
             upsert,
-            (delivery.id.as_bytes(), delivery.webhook_id.as_bytes(), at, due_at, to_json(delivery)?),
+            params![delivery.id.as_bytes(), delivery.webhook_id.as_bytes(), at, due_at, to_json(delivery)?],
         )
         .map(drop)
     }
@@ -105,8 +106,8 @@ impl Tx<'_> {
     /// The newest event stays, so that its number is not used again.
     pub(crate) fn forget_old_events(&self) -> Result<()> {
         let oldest = self.now.as_millisecond() - KEPT_FOR.as_millis() as i64;
-        self.execute("DELETE FROM events WHERE at < ?1 AND seq < ?2", (oldest, self.last_event()?))?;
-        self.execute("DELETE FROM deliveries WHERE at < ?1 AND due_at IS NULL", [oldest]).map(drop)
+        self.execute("DELETE FROM events WHERE at < ?1 AND seq < ?2", params![oldest, self.last_event()?])?;
+        self.execute("DELETE FROM deliveries WHERE at < ?1 AND due_at IS NULL", params![oldest]).map(drop)
     }
 
     /// Tells of a payment whose status is not the one last told of.

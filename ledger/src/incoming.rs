@@ -2,6 +2,7 @@
 
 use agentpay_protocol::Result;
 use jiff::Timestamp;
+use rusqlite::params;
 use uuid::Uuid;
 
 use crate::Payment;
@@ -11,7 +12,7 @@ impl Tx<'_> {
     /// Adds a transfer unless its id is known, and says whether it did.
     pub fn add_incoming(&self, transfer: &Payment) -> Result<bool> {
         let at = transfer.created_at.as_millisecond();
-        let row = (transfer.id.as_bytes(), at, &transfer.action.payer.wallet, to_json(transfer)?);
+        let row = params![transfer.id.as_bytes(), at, &transfer.action.payer.wallet, to_json(transfer)?];
         Ok(self.execute("INSERT OR IGNORE INTO incoming VALUES (?1, ?2, ?3, ?4)", row)? == 1)
     }
 

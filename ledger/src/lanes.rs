@@ -2,11 +2,12 @@
 
 use agentpay_protocol::Result;
 use jiff::Timestamp;
+use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
 use crate::tx::to_json;
-use crate::{Stage, Tx};
+use crate::{Payment, Stage, Tx};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Lane {
@@ -51,7 +52,7 @@ impl Tx<'_> {
     pub fn save_lane(&mut self, lane: &Lane, state: &LaneState) -> Result<()> {
         let upsert =
             "INSERT INTO lanes VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET body = ?3 WHERE body != ?3";
-        if self.execute(upsert, (&lane.wallet, &lane.network, to_json(state)?))? > 0 {
+        if self.execute(upsert, params![&lane.wallet, &lane.network, to_json(state)?])? > 0 {
             self.committed.lanes.push((lane.clone(), self.lane_has(lane, Stage::Cleared)?));
         }
         Ok(())
@@ -76,7 +77,30 @@ impl Tx<'_> {
 
     /// The nonces from `from` on that belong to payments which are being sent or are mined.
     pub fn owned_nonces(&self, lane: &Lane, from: u64) -> Result<Vec<u64>> {
-        let query = "SELECT nonce FROM payments WHERE stage IN ('sending', 'mined') AND wallet = ?1 AND network = ?2 AND nonce >= ?3";
+        // `IN` would build a temporary table on every call.
+        let query = "SELECT nonce FROM payments WHERE stage = 'sending' AND wallet = ?1 AND network = ?2 AND nonce >= ?3
+           UNION ALL SELECT nonce FROM payments WHERE stage = 'mined' AND wallet = ?1 AND network = ?2 AND nonce >= ?3";
         self.rows(query, (&lane.wallet, &lane.network, from), |row| row.get(0))
+    }
+
+    /// The open payments on a nonce: mined ones first, then those being sent, yielded and unsent.
+    pub fn on_nonce(&self, lane: &Lane, nonce: u64) -> Result<Vec<Payment>> {
+        let query = "SELECT id FROM payments WHERE stage = 'mined' AND wallet = ?1 AND network = ?2 AND nonce = ?3
+           UNION ALL SELECT id FROM payments WHERE stage = 'sending' AND wallet = ?1 AND network = ?2 AND nonce = ?3
+           UNION ALL SELECT id FROM payments WHERE stage = 'yielded' AND wallet = ?1 AND network = ?2 AND nonce = ?3
+           UNION ALL SELECT id FROM payments WHERE stage = 'unsent' AND wallet = ?1 AND network = ?2 AND nonce = ?3";
+        let ids = self.rows(query, (&lane.wallet, &lane.network, nonce), |row| row.get(0))?;
+        ids.into_iter().map(|id| self.payment(Uuid::from_bytes(id))).collect()
+    }
+
+    /// When each unsent signature on a nonce was asked for.
+    pub fn unsent_times(&self, lane: &Lane, nonce: u64) -> Result<Vec<Timestamp>> {
+        #[derive(Deserialize)]
+        struct Dated {
+            created_at: Timestamp,
+        }
+        let query = "SELECT body FROM payments WHERE stage = 'unsent' AND wallet = ?1 AND network = ?2 AND nonce = ?3";
+        let found: Vec<Dated> = self.documents(query, (&lane.wallet, &lane.network, nonce))?;
+        Ok(found.into_iter().map(|it| it.created_at).collect())
     }
 }

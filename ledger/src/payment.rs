@@ -64,11 +64,11 @@ pub enum Intention {
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Signed {
-    #[serde(with = "hex")]
+    #[serde(with = "const_hex::serde::no_prefix")]
     pub signature: Vec<u8>,
     pub hash: String,
     /// What is sent to a node; empty for a signature that is no transaction.
-    #[serde(with = "hex")]
+    #[serde(with = "const_hex::serde::no_prefix")]
     pub raw: Vec<u8>,
 }
 
@@ -78,7 +78,7 @@ pub struct Attempt {
     pub intention: Intention,
     pub nonce: Option<u64>,
     pub price: Price,
-    #[serde(with = "hex")]
+    #[serde(with = "const_hex::serde::no_prefix")]
     pub payload: Vec<u8>,
     pub recorded_at: Timestamp,
     pub signed: Option<Signed>,

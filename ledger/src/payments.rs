@@ -3,6 +3,7 @@
 use agentpay_protocol::error::variant_name;
 use agentpay_protocol::{Code, Error, Result};
 use jiff::Timestamp;
+use rusqlite::params;
 use uuid::Uuid;
 
 use crate::tx::{from_json, to_json};
@@ -34,7 +35,10 @@ impl Tx<'_> {
         self.announce(payment)?;
         let (lane, stage) = (payment.lane(), payment.stage());
         if payment.revision == 1 && stage != Stage::Denied {
-            self.execute("INSERT OR IGNORE INTO lanes VALUES (?1, ?2, '{}')", (&lane.wallet, &lane.network))?;
+            self.execute(
+                "INSERT OR IGNORE INTO lanes VALUES (?1, ?2, '{}')",
+                params![&lane.wallet, &lane.network],
+            )?;
         }
         self.committed.payments.push(payment.id);
         let indexed = |it: &Payment| {
@@ -46,7 +50,7 @@ impl Tx<'_> {
         if stored == Some(indexed(payment)) {
             self.execute(
                 "UPDATE payments SET body = ?2 WHERE id = ?1",
-                (payment.id.as_bytes(), to_json(payment)?),
+                params![payment.id.as_bytes(), to_json(payment)?],
             )?;
         } else {
             self.write_row(payment)?;
@@ -55,7 +59,7 @@ impl Tx<'_> {
             self.execute(
                 "DELETE FROM payments WHERE seq IN (SELECT seq FROM payments INDEXED BY payments_by_stage
                  WHERE stage = 'denied' AND root = ?1 ORDER BY seq DESC LIMIT -1 OFFSET ?2)",
-                (payment.action.payer.root(), DENIED_KEPT),
+                params![payment.action.payer.root(), DENIED_KEPT],
             )?;
         } else {
             // Whoever records an attempt signs it next, so there is nothing to send before that.
@@ -72,7 +76,7 @@ impl Tx<'_> {
             "INSERT INTO payments VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)
              ON CONFLICT (id) DO UPDATE SET stage = ?6, nonce = ?7, idempotency_key = ?9, replay_until = ?10,
                  asked_approval = ?11, body = ?12",
-            rusqlite::params![
+            params![
                 payment.id.as_bytes(),
                 payment.agent.map(Uuid::into_bytes),
                 payment.action.payer.root(),

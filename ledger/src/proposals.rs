@@ -3,6 +3,7 @@
 use agentpay_protocol::Result;
 use agentpay_protocol::view::ApprovalStatus;
 use jiff::Timestamp;
+use rusqlite::params;
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
@@ -36,7 +37,7 @@ impl Tx<'_> {
         kind.map(|kind| self.emit(kind, &proposal.agent.map(|id| id.to_string()).unwrap_or_default(), data))
             .transpose()?;
         let upsert = "INSERT INTO proposals VALUES (?1, ?2) ON CONFLICT (id) DO UPDATE SET body = ?2";
-        self.execute(upsert, (proposal.id.as_bytes(), to_json(proposal)?)).map(drop)
+        self.execute(upsert, params![proposal.id.as_bytes(), to_json(proposal)?]).map(drop)
     }
 
     pub fn proposal(&self, id: Uuid) -> Result<Option<Proposal>> {

@@ -1,6 +1,7 @@
 //! Documents that are stored whole, and found by their id.
 
 use agentpay_protocol::Result;
+use rusqlite::params;
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 
@@ -30,7 +31,7 @@ macro_rules! record {
 impl Tx<'_> {
     pub fn put<R: Record>(&self, record: &R) -> Result<()> {
         let upsert = "INSERT INTO records VALUES (?1, ?2, ?3) ON CONFLICT DO UPDATE SET body = ?3";
-        self.execute(upsert, (R::KIND, record.id(), to_json(record)?)).map(drop)
+        self.execute(upsert, params![R::KIND, record.id(), to_json(record)?]).map(drop)
     }
 
     pub fn get<R: Record>(&self, id: &str) -> Result<Option<R>> {

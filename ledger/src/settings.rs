@@ -107,7 +107,7 @@ pub struct Agent {
     pub parent: Option<Uuid>,
     pub groups: Vec<String>,
     pub scopes: Vec<Scope>,
-    #[serde(with = "hex")]
+    #[serde(with = "const_hex::serde::no_prefix")]
     pub token_hash: [u8; 32],
     pub created_at: Timestamp,
     pub expires_at: Option<Timestamp>,

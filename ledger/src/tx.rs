@@ -5,17 +5,19 @@ use std::sync::Arc;
 
 use agentpay_protocol::{Code, Error, Result};
 use jiff::Timestamp;
-use rusqlite::{Connection, OptionalExtension, Params, Row};
+use rusqlite::{Connection, OptionalExtension, Params, Row, ToSql, params};
 use serde::Serialize;
 use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
 use crate::meter_cache::MeterCache;
+use crate::writes::Writes;
 use crate::{Committed, Compile, Config, Settings};
 
 /// One job's part of a transaction. If the job fails, all that it did is undone.
 pub struct Tx<'a> {
     pub(crate) connection: &'a Connection,
+    pub(crate) writes: RefCell<Writes>,
     pub(crate) cache: &'a RefCell<MeterCache>,
     pub(crate) payments: &'a RefCell<crate::payment_cache::PaymentCache>,
     pub(crate) compile: Compile,
@@ -34,7 +36,10 @@ pub(crate) fn storage(error: impl std::fmt::Display) -> Error {
 }
 
 pub(crate) fn to_json(value: &impl Serialize) -> Result<String> {
-    serde_json::to_string(value).map_err(Error::internal)
+    // Room for a payment, so that the text is not moved as it grows.
+    let mut text = Vec::with_capacity(4_096);
+    serde_json::to_writer(&mut text, value).map_err(Error::internal)?;
+    String::from_utf8(text).map_err(Error::internal)
 }
 
 pub(crate) fn from_json<T: DeserializeOwned>(text: &str) -> Result<T> {
@@ -48,7 +53,7 @@ impl Tx<'_> {
 
     /// `newborn` is the id of a rule that covers only a new agent, and so has no past to count.
     pub fn set_settings(&mut self, settings: Settings, newborn: Option<&str>) -> Result<()> {
-        self.execute("UPDATE settings SET body = ?1", [to_json(&settings)?])?;
+        self.execute("UPDATE settings SET body = ?1", params![to_json(&settings)?])?;
         self.config = Arc::new(Config::new(settings, self.compile)?);
         self.committed.settings_changed = true;
         self.sync_meters(newborn)
@@ -60,21 +65,22 @@ impl Tx<'_> {
 
     /// Uses up a request id. False if it was used before.
     pub fn accept_request(&self, id: Uuid, expires_at: Timestamp) -> Result<bool> {
-        let params = (id.as_bytes(), expires_at.as_millisecond());
+        let params = params![id.as_bytes(), expires_at.as_millisecond()];
         Ok(self.execute("INSERT OR IGNORE INTO requests VALUES (?1, ?2)", params)? == 1)
     }
 
     /// Ids are kept until the system's date has passed them too, so resetting the clock revives none.
     pub(crate) fn forget_expired_requests(&self) -> Result<()> {
-        self.execute("DELETE FROM requests WHERE expires_at < ?1", [self.now.min(self.wall).as_millisecond()])
-            .map(drop)
+        self.execute(
+            "DELETE FROM requests WHERE expires_at < ?1",
+            params![self.now.min(self.wall).as_millisecond()],
+        )
+        .map(drop)
     }
 
-    pub(crate) fn execute(&self, sql: &str, params: impl Params) -> Result<usize> {
-        self.connection
-            .prepare_cached(sql)
-            .and_then(|mut statement| statement.execute(params))
-            .map_err(storage)
+    /// Every write goes through here, or it would be missing from the redo log.
+    pub(crate) fn execute(&self, sql: &str, params: &[&dyn ToSql]) -> Result<usize> {
+        self.writes.borrow_mut().execute(self.connection, sql, params)
     }
 
     pub(crate) fn row<T>(

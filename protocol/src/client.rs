@@ -5,14 +5,16 @@ use std::os::unix::net::UnixStream;
 use std::time::Duration;
 
 use jiff::{SignedDuration, Timestamp};
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
+use serde_json::value::RawValue;
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
 
 use crate::admin::AdminCall;
 use crate::approver::{PrivateKey, request_statement};
 use crate::call::Call;
-use crate::frame::{Auth, Outcome, Reply, Request, Secret};
+use crate::frame::{Auth, Request, Secret};
 use crate::home::Home;
 use crate::password_proof::Challenge;
 use crate::view::{Payment, Status};
@@ -20,6 +22,19 @@ use crate::{Code, Error, Result};
 
 /// Longer than the daemon takes over any call, including those that wait.
 const REPLY_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// A [`crate::frame::Reply`] whose result is still text, so that it is parsed only once.
+#[derive(Deserialize)]
+struct Unparsed<'a> {
+    #[serde(borrow, default, deserialize_with = "present")]
+    result: Option<&'a RawValue>,
+    error: Option<Error>,
+}
+
+/// A result may be `null`.
+fn present<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Option<&'de RawValue>, D::Error> {
+    Deserialize::deserialize(deserializer).map(Some)
+}
 
 pub struct Client {
     stream: BufReader<UnixStream>,
@@ -71,16 +86,12 @@ impl Client {
     }
 
     pub fn call<T: DeserializeOwned>(&mut self, call: Call) -> Result<T> {
-        let mut result = self.exchange(call.clone());
-        // A request refused for its date did nothing, so it is safe to send anew.
-        if let Some(daemon_time) =
-            result.as_ref().err().and_then(|error| error.detail::<Timestamp>("daemon_time"))
-        {
+        self.exchange(call.clone()).or_else(|error| {
+            // A request refused for its date did nothing, so it is safe to send anew.
+            let daemon_time = error.detail::<Timestamp>("daemon_time").ok_or(error)?;
             self.clock_offset = daemon_time.duration_since(Timestamp::now());
-            result = self.exchange(call);
-        }
-        T::deserialize(result?)
-            .map_err(|error| Error::internal(format!("the daemon's reply is unexpected: {error}")))
+            self.exchange(call)
+        })
     }
 
     /// Tells the daemon that the result was passed on, so that an equal request is no longer a retry.
@@ -100,7 +111,7 @@ impl Client {
         }
     }
 
-    fn exchange(&mut self, call: Call) -> Result<Value> {
+    fn exchange<T: DeserializeOwned>(&mut self, call: Call) -> Result<T> {
         let now = Timestamp::now().checked_add(self.clock_offset).map_err(Error::internal)?;
         let mut request = Request::new(self.auth.clone(), call, now);
         if let Some(key) = &self.approver {
@@ -113,10 +124,11 @@ impl Client {
         let _ = self.stream.get_mut().write_all(&line);
         let mut answer = Zeroizing::new(Vec::new());
         let _ = self.stream.read_until(b'\n', &mut answer);
-        match serde_json::from_slice::<Reply>(&answer).map(|reply| reply.outcome) {
-            Ok(Outcome::Result(value)) => Ok(value),
-            Ok(Outcome::Error(error)) => Err(error),
-            Err(_) => Err(Error::new(
+        match serde_json::from_slice(&answer) {
+            Ok(Unparsed { error: Some(error), .. }) => Err(error),
+            Ok(Unparsed { result: Some(result), .. }) => serde_json::from_str(result.get())
+                .map_err(|error| Error::internal(format!("the daemon's reply is unexpected: {error}"))),
+            _ => Err(Error::new(
                 Code::DaemonUnavailable,
                 "the connection to the daemon broke before it answered",
             )

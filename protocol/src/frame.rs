@@ -73,22 +73,22 @@ pub struct Request {
 }
 
 #[derive(Debug, Serialize, Deserialize)]
-pub struct Reply {
+pub struct Reply<T = Value> {
     pub v: u64,
     pub id: Option<Uuid>,
     #[serde(flatten)]
-    pub outcome: Outcome,
+    pub outcome: Outcome<T>,
 }
 
 #[derive(Debug, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
-pub enum Outcome {
-    Result(Value),
+pub enum Outcome<T = Value> {
+    Result(T),
     Error(Error),
 }
 
-impl Reply {
-    pub fn new(id: Option<Uuid>, result: Result<Value>) -> Self {
+impl<T> Reply<T> {
+    pub fn new(id: Option<Uuid>, result: Result<T>) -> Self {
         Self { v: VERSION, id, outcome: result.map_or_else(Outcome::Error, Outcome::Result) }
     }
 }

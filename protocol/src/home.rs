@@ -34,6 +34,8 @@ pub fn file_error(doing: &str, path: &Path, error: &std::io::Error) -> Error {
 }
 
 impl Home {
+    pub const LEDGER_FILES: [&str; 3] = ["ledger.db", "ledger.db-wal", "ledger.db-redo"];
+
     /// Reads `AGENTPAY_HOME`; `socket` overrides the default socket path.
     pub fn locate(socket: Option<PathBuf>) -> Result<Self> {
         let dir = std::env::var_os("AGENTPAY_HOME")

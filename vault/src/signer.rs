@@ -1,9 +1,9 @@
 //! Wallet keys, and the one thing that can be done with them.
 
 use std::collections::HashMap;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, LazyLock, PoisonError, RwLock};
 
-use k256::ecdsa::SigningKey;
+use secp256k1::{Message, PublicKey, Secp256k1, SecretKey, SignOnly};
 use sha3::{Digest, Keccak256};
 use zeroize::Zeroizing;
 
@@ -31,8 +31,26 @@ pub trait Signer: Send + Sync {
     }
 }
 
+static CURVE: LazyLock<Secp256k1<SignOnly>> = LazyLock::new(|| {
+    let mut curve = Secp256k1::signing_only();
+    // Blinding is a second guard against side channels, and changes no signature.
+    crate::random().iter().for_each(|seed| curve.seeded_randomize(seed));
+    curve
+});
+
 /// A secp256k1 key in locked memory, wiped on drop. It has no `Debug`.
-pub struct WalletKey(Locked<SigningKey>);
+pub struct WalletKey {
+    secret: Locked<Zeroizing<[u8; 32]>>,
+    public: PublicKey,
+}
+
+/// Lends the key to the library, and wipes that copy.
+fn with_key<T>(secret: &[u8; 32], work: impl FnOnce(&SecretKey) -> T) -> Result<T, secp256k1::Error> {
+    let mut key = SecretKey::from_byte_array(*secret)?;
+    let result = work(&key);
+    key.non_secure_erase();
+    Ok(result)
+}
 
 impl WalletKey {
     pub fn generate() -> Result<Self, VaultError> {
@@ -41,7 +59,8 @@ impl WalletKey {
 
     pub fn from_bytes(bytes: &[u8]) -> Result<Self, VaultError> {
         let bytes: &[u8; 32] = bytes.try_into().map_err(|_| VaultError::BadKey)?;
-        SigningKey::from_slice(bytes).map(|key| Self(Locked::new(key))).map_err(|_| VaultError::BadKey)
+        let public = with_key(bytes, |key| key.public_key(&CURVE)).map_err(|_| VaultError::BadKey)?;
+        Ok(Self { secret: Locked::new(Zeroizing::new(*bytes)), public })
     }
 
     /// Reads a key as people save it: with or without `0x`, quotes and blanks around it.
@@ -55,21 +74,21 @@ impl WalletKey {
 
     /// The account's address, in lower case.
     pub fn account(&self) -> String {
-        let point = self.0.verifying_key().to_encoded_point(false);
-        format!("0x{}", hex::encode(&Keccak256::digest(&point.as_bytes()[1..])[12..]))
+        let point = self.public.serialize_uncompressed();
+        format!("0x{}", hex::encode(&Keccak256::digest(&point[1..])[12..]))
     }
 
     /// The uncompressed point.
     pub fn public_key_hex(&self) -> String {
-        format!("0x{}", hex::encode(self.0.verifying_key().to_encoded_point(false)))
+        format!("0x{}", hex::encode(self.public.serialize_uncompressed()))
     }
 
     pub fn expose_secret(&self) -> Zeroizing<[u8; 32]> {
-        Zeroizing::new(self.0.to_bytes().into())
+        Zeroizing::new(**self.secret)
     }
 
     pub fn is_locked(&self) -> bool {
-        self.0.is_locked()
+        self.secret.is_locked()
     }
 }
 
@@ -98,11 +117,32 @@ impl Signer for Keyring {
 
     fn sign(&self, account: &str, payload: &[u8]) -> Result<Signature, SignError> {
         let key = self.get(account).ok_or_else(|| SignError::NoKey(account.into()))?;
-        let signed = key.0.sign_prehash_recoverable(&Keccak256::digest(payload));
-        let (signature, recovery) = signed.map_err(|error| SignError::Failed(error.to_string()))?;
+        let digest = Message::from_digest(Keccak256::digest(payload).into());
+        let signed = with_key(&key.secret, |key| CURVE.sign_ecdsa_recoverable(digest, key));
+        let (recovery, r_and_s) =
+            signed.map_err(|error| SignError::Failed(error.to_string()))?.serialize_compact();
         let mut bytes = [0; 65];
-        bytes[..64].copy_from_slice(&signature.to_bytes());
-        bytes[64] = recovery.is_y_odd().into();
+        bytes[..64].copy_from_slice(&r_and_s);
+        bytes[64] = u8::from(i32::from(recovery) % 2 == 1);
         Ok(Signature(bytes))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn signatures_equal_those_of_another_implementation() {
+        for seed in 0..64u8 {
+            let (secret, payload) = (Keccak256::digest([seed]), vec![seed; seed.into()]);
+            let (key, keyring) = (WalletKey::from_bytes(&secret).unwrap(), Keyring::default());
+            let account = key.account();
+            keyring.insert(Arc::new(key));
+            let other = k256::ecdsa::SigningKey::from_slice(&secret).unwrap();
+            let (expected, recovery) = other.sign_prehash_recoverable(&Keccak256::digest(&payload)).unwrap();
+            let expected = [&expected.to_bytes()[..], &[recovery.to_byte()]].concat();
+            assert_eq!(keyring.sign(&account, &payload).unwrap().0[..], expected);
+        }
     }
 }

@@ -37,7 +37,7 @@ fn row_payment(payment: &Payment) -> RowPayment {
 
 /// Has the daemon send a row that an earlier run only signed, unless another payment has its nonce.
 fn send_after_all(tx: &mut Tx, payment: &mut Payment) -> Result<()> {
-    let rivals = nonce::rivals(tx, &payment.lane(), payment.nonce.unwrap_or_default())?;
+    let rivals = tx.on_nonce(&payment.lane(), payment.nonce.unwrap_or_default())?;
     match payment.stage() {
         Stage::Unsent
             if rivals.iter().all(|other| !matches!(other.stage(), Stage::Sending | Stage::Mined)) =>

@@ -1,4 +1,4 @@
-//! Replaces a transaction whose fees are too low.
+//! Replaces a transaction that its fees do not get mined.
 
 use agentpay_chain::fees::{Fees, Market};
 use agentpay_ledger::{Attempt, Intention, Payment, Stage};
@@ -6,15 +6,19 @@ use agentpay_protocol::{Code, Error, Result};
 
 use super::Follower;
 use super::send::is_filler;
-use crate::pay::{amend, nonce, price};
+use crate::pay::{amend, price};
 
 const MAX_AUTOMATIC_VERSIONS: usize = 16;
 
 /// Why a higher price is wanted.
 pub enum Cause {
     Outgrown,
+    /// The node keeps it among the transactions that wait for a nonce, and only a replacement frees it.
+    Shelved,
     Rival,
-    TooCheap { least_tip: Option<u128> },
+    TooCheap {
+        least_tip: Option<u128>,
+    },
 }
 
 impl Follower {
@@ -47,7 +51,7 @@ impl Follower {
                     format!("it was signed {versions} times at rising fees, in vain"),
                 ));
             }
-            let rivals = nonce::rivals(tx, &payment.lane(), nonce.unwrap_or_default())?;
+            let rivals = tx.on_nonce(&payment.lane(), nonce.unwrap_or_default())?;
             let tip = match cause {
                 Cause::TooCheap { least_tip: Some(least) } => least.max(market.tip),
                 Cause::TooCheap { .. } if old.max >= market.base_fee() => {

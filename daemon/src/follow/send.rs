@@ -55,6 +55,13 @@ pub fn is_filler(payment: &Payment) -> bool {
     payment.summary.command == super::gaps::FILL_COMMAND
 }
 
+/// Whether a node that says it has the transaction does not count it as pending, though no nonce is open below it.
+/// Some nodes count nothing as pending, so this is believed of a payment's first version only.
+async fn is_shelved(node: &Node, payment: &Payment) -> Result<bool> {
+    let wallet = crate::pay::plan::wallet_of(payment)?;
+    Ok(payment.versions().count() == 1 && Some(node.nonce(wallet, At::Pending).await?) == payment.nonce)
+}
+
 /// Stops sending. The payment still counts, since its signature may be mined until its nonce is used.
 fn give_up(tx: &mut Tx, payment: &mut Payment, why: Error) -> Result<()> {
     let hint = format!(
@@ -191,6 +198,9 @@ impl Follower {
         (offer.due_at, offer.is_taken) = (now + offer.pause, taken);
         let age = now.saturating_sub(offer.first_at);
         let cause = match refusal {
+            Refusal::AlreadySent if age >= STUCK && answer.is_err() && is_shelved(node, &payment).await? => {
+                Some(Cause::Shelved)
+            }
             Refusal::AlreadySent if age >= STUCK => Some(Cause::Outgrown),
             Refusal::FeeTooLow => Some(Cause::TooCheap { least_tip: stated_minimum(&words) }),
             Refusal::UnderpricedReplacement if age >= GIVE_WAY || self.rival_is_ours(&payment).await? => {

@@ -219,7 +219,7 @@ pub fn unmined(tx: &mut Tx, mut payment: Payment) -> Result<()> {
 
 /// A transaction was seen on a nonce of ours. Says whether it is one that we signed.
 pub fn sighted(tx: &mut Tx, lane: &Lane, nonce: u64, hash: &str, is_final: bool) -> Result<bool> {
-    let rivals = nonce::rivals(tx, lane, nonce)?;
+    let rivals = tx.on_nonce(lane, nonce)?;
     if rivals.iter().flat_map(Payment::versions).any(|(.., signed)| signed.hash == hash) {
         return Ok(true);
     }
@@ -237,7 +237,7 @@ fn close_nonce(tx: &mut Tx, lane: &Lane, nonce: u64, winner: Option<&Payment>, h
     let mut state = tx.lane(lane)?;
     state.final_count = state.final_count.max(nonce + 1);
     let mut finished: Vec<_> = winner.map(|winner| winner.id).into_iter().collect();
-    for mut dead in nonce::rivals(tx, lane, nonce)? {
+    for mut dead in tx.on_nonce(lane, nonce)? {
         finished.push(dead.id);
         record::release(tx, &mut dead)?;
         let by = winner.map_or_else(

@@ -108,7 +108,7 @@ impl Engine {
             if !by_admin {
                 require_unfrozen(settings, &payment.action.payer.wallet, payment.agent)?;
             }
-            let (lane, rivals) = (payment.lane(), nonce::rivals(tx, &payment.lane(), nonce)?);
+            let (lane, rivals) = (payment.lane(), tx.on_nonce(&payment.lane(), nonce)?);
             let taken = rivals
                 .iter()
                 .any(|other| other.id != id && matches!(other.stage(), Stage::Sending | Stage::Mined));

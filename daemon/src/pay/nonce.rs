@@ -5,7 +5,7 @@ use std::collections::BTreeSet;
 use agentpay_chain::address::checksummed;
 use agentpay_ledger::{Lane, LaneState, Payment, Stage, Tx};
 use agentpay_protocol::{Code, Error, Result};
-use jiff::SignedDuration;
+use jiff::{SignedDuration, Timestamp};
 
 use super::quote::Counts;
 
@@ -17,14 +17,6 @@ const MAX_IN_FLIGHT: u32 = 2_000;
 pub const MAX_AHEAD: u64 = 1_024;
 /// Signatures that may share one nonce.
 pub const MAX_RIVALS: u32 = 64;
-
-/// The open payments on a nonce.
-pub fn rivals(tx: &Tx, lane: &Lane, nonce: u64) -> Result<Vec<Payment>> {
-    let stages = [Stage::Mined, Stage::Sending, Stage::Yielded, Stage::Unsent];
-    let found =
-        stages.into_iter().map(|stage| tx.in_lane(lane, stage, Some(nonce..nonce + 1), 2 * MAX_RIVALS));
-    Ok(found.collect::<Result<Vec<_>>>()?.concat())
-}
 
 /// Takes note of a trusted node's count of mined transactions. Says whether it was news.
 pub fn note_mined_count(tx: &Tx, lane: &Lane, state: &mut LaneState, count: u64) -> Result<bool> {
@@ -122,7 +114,7 @@ impl Book {
                 return Ok(None);
             }
             None if payment.broadcast => next,
-            None => self.next_unsent(tx, &lane)?,
+            None => self.next_unsent(tx, &lane, u64::MAX)?,
         };
         if span > 1 && self.owned.range(nonce..).next().is_some() {
             return Err(busy(
@@ -131,23 +123,18 @@ impl Book {
         }
         if payment.broadcast {
             self.state.leases.retain(|lease| lease.nonce != nonce);
-        } else if payment.options.nonce.is_none() || nonce == self.next_unsent(tx, &lane)? {
+        } else if payment.options.nonce.is_none() || nonce == self.next_unsent(tx, &lane, nonce)? {
             self.state.last_unsent = Some((nonce, tx.now));
         }
         Ok(Some(nonce))
     }
 
-    /// Recent signatures are followed, so that all of them can be sent.
-    fn next_unsent(&self, tx: &Tx, lane: &Lane) -> Result<u64> {
-        let recent = |at: jiff::Timestamp| tx.now.duration_since(at) < LEASE;
-        let after_last =
-            self.state.last_unsent.filter(|(_, at)| recent(*at)).map_or(0, |(nonce, _)| nonce + 1);
-        let mut nonce = self.first_unleased(after_last);
-        while tx
-            .in_lane(lane, Stage::Unsent, Some(nonce..nonce + 1), MAX_RIVALS)?
-            .iter()
-            .any(|other| recent(other.created_at))
-        {
+    /// Recent signatures are followed, so that all of them can be sent. It looks no further than `most`.
+    fn next_unsent(&self, tx: &Tx, lane: &Lane, most: u64) -> Result<u64> {
+        let is_recent = |at: &Timestamp| tx.now.duration_since(*at) < LEASE;
+        let last = self.state.last_unsent.filter(|(_, at)| is_recent(at));
+        let mut nonce = self.first_unleased(last.map_or(0, |(nonce, _)| nonce + 1));
+        while nonce <= most && tx.unsent_times(lane, nonce)?.iter().any(is_recent) {
             nonce = self.first_unleased(nonce + 1);
         }
         Ok(nonce)
@@ -186,7 +173,7 @@ impl Book {
         }
         let takes_it_anyway = holds_lease || payment.broadcast;
         if !takes_it_anyway
-            && rivals(tx, &payment.lane(), nonce)?.iter().any(|other| other.agent != payment.agent)
+            && tx.on_nonce(&payment.lane(), nonce)?.iter().any(|other| other.agent != payment.agent)
         {
             return refuse("is used by another agent's signature");
         }

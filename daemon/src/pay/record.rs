@@ -129,7 +129,7 @@ fn take_nonce(tx: &mut Tx, payment: &mut Payment, quote: &Quote, encloses: bool)
 }
 
 fn tell_rivals(tx: &mut Tx, payment: &mut Payment, nonce: u64) -> Result<()> {
-    let rivals = nonce::rivals(tx, &payment.lane(), nonce)?;
+    let rivals = tx.on_nonce(&payment.lane(), nonce)?;
     if !payment.broadcast && rivals.len() >= MAX_RIVALS as usize {
         return Err(Error::new(
             Code::RateLimited,

@@ -8,6 +8,7 @@ use agentpay_protocol::call::Direction;
 use agentpay_protocol::call::Labels;
 use agentpay_protocol::view::{self, ApprovalPayment, ApprovalRequest, ApprovalStatus, Status};
 use agentpay_protocol::{Error, Result, Wei};
+use alloy_primitives::hex;
 use jiff::Timestamp;
 
 use super::budget;
@@ -18,7 +19,7 @@ use crate::pay::price;
 pub fn signature_hex(signed: &Signed) -> String {
     let mut bytes = signed.signature.clone();
     bytes.last_mut().into_iter().for_each(|parity| *parity += 27);
-    format!("0x{}", hex::encode(bytes))
+    hex::encode_prefixed(bytes)
 }
 
 fn transaction(settings: &Settings, payment: &Payment) -> Option<view::Transaction> {
@@ -39,7 +40,7 @@ fn transaction(settings: &Settings, payment: &Payment) -> Option<view::Transacti
         max_cost_wei: Wei(price::max_cost(&attempt.price)),
         hash: signed.hash.clone(),
         hashes: payment.versions().map(|(.., signed)| signed.hash.clone()).collect(),
-        raw_hex: format!("0x{}", hex::encode(&signed.raw)),
+        raw_hex: hex::encode_prefixed(&signed.raw),
         signature_hex: signature_hex(signed),
         offered: payment
             .versions()

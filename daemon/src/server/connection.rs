@@ -10,7 +10,7 @@ use agentpay_protocol::{Code, Error, Result};
 use interprocess::local_socket::traits::StreamCommon;
 use interprocess::os::unix::uds_local_socket::tokio::Stream;
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
-use serde_json::Value;
+use serde_json::value::RawValue;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 use uuid::Uuid;
@@ -105,7 +105,7 @@ pub async fn serve(server: Arc<Server>, stream: Stream) {
     }
 }
 
-async fn send(peer: &Peer, id: Option<Uuid>, result: Result<Value>) -> bool {
+async fn send(peer: &Peer, id: Option<Uuid>, result: Result<Box<RawValue>>) -> bool {
     let Ok(line) = serde_json::to_vec(&Reply::new(id, result)) else { return false };
     let mut line = Zeroizing::new(line);
     line.push(b'\n');

@@ -105,12 +105,12 @@ impl Server {
         if offset == 0 {
             let (home, mut archive) =
                 (self.home.clone(), tempfile::tempfile_in(&self.home.dir).map_err(failed)?);
-            let copying = self.engine.once(&ticket, move |tx| {
-                backup::write_archive(&home, &mut archive)
-                    .map_err(|error| file_error("copy", &home.dir, &error))?;
-                tx.audit("admin", "backed_up", json!({})).map(|()| archive)
+            let copying = self.engine.ledger.at_rest(move || {
+                let copied = backup::write_archive(&home, &mut archive);
+                copied.map(|()| archive).map_err(|error| file_error("copy", &home.dir, &error))
             });
             let mut archive = copying.await?;
+            self.engine.once(&ticket, |tx| tx.audit("admin", "backed_up", json!({}))).await?;
             block_in_place(|| backup::append_checksum(&mut archive)).map_err(failed)?;
             *self.backup.lock().unwrap_or_else(PoisonError::into_inner) = Some(archive);
         }

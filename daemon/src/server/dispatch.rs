@@ -10,6 +10,7 @@ use agentpay_protocol::call::Direction;
 use agentpay_protocol::view::ApprovalStatus;
 use agentpay_protocol::{Error, Result};
 use serde::Serialize;
+use serde_json::value::{RawValue, to_raw_value};
 use serde_json::{Value, json};
 
 use super::Server;
@@ -24,6 +25,10 @@ fn reply(result: Result<impl Serialize>) -> Result<Value> {
     serde_json::to_value(result?).map_err(Error::internal)
 }
 
+fn written(result: Result<impl Serialize>) -> Result<Box<RawValue>> {
+    to_raw_value(&result?).map_err(Error::internal)
+}
+
 impl Server {
     pub(super) async fn dispatch(
         &self,
@@ -31,31 +36,31 @@ impl Server {
         call: Call,
         busy: &Busy<'_>,
         bodies: &mut Bodies,
-    ) -> Result<Value> {
-        let audited_as = match &call {
+    ) -> Result<Box<RawValue>> {
+        let audited_as = match call {
             Call::Spend(spend) => {
                 // A payment audits its own refusals, with more to say about them.
-                let paid = self.engine.pay(ticket, (**spend).clone()).await;
+                let paid = self.engine.pay(ticket, *spend).await;
                 if matches!(&paid, Ok(Paid::Payment(payment)) if !payment.replayed) {
                     busy.forgive(8);
                 }
-                return reply(paid);
+                return written(paid);
             }
             Call::Fetch(fetch) => {
-                let fetched = self.fetch(ticket, bodies, (**fetch).clone()).await;
+                let fetched = self.fetch(ticket, bodies, *fetch).await;
                 if fetched
                     .as_ref()
                     .is_ok_and(|it| it.payment.as_ref().is_some_and(|payment| !payment.replayed))
                 {
                     busy.forgive(8);
                 }
-                return reply(fetched);
+                return written(fetched);
             }
             Call::Upload { body } => {
-                return self.upload(&ticket.principal, bodies, body.clone()).map(|()| json!({}));
+                return written(self.upload(&ticket.principal, bodies, body).map(|()| json!({})));
             }
             Call::Download => {
-                return reply(self.download(&ticket.principal, bodies).await.inspect(|_| busy.forgive(1)));
+                return written(self.download(&ticket.principal, bodies).await.inspect(|_| busy.forgive(1)));
             }
             Call::ReserveNonce { .. } => Some("reserve_nonce"),
             Call::ReleaseNonce { .. } => Some("release_nonce"),
@@ -71,7 +76,7 @@ impl Server {
         if let (Err(error), Some(method)) = (&result, audited_as) {
             self.engine.note_refusal(&ticket, method, error).await;
         }
-        result
+        written(result)
     }
 
     async fn handle(&self, ticket: Ticket, call: Call, bodies: &mut Bodies) -> Result<Value> {

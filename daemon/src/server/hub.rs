@@ -22,6 +22,8 @@ struct Signal {
     asked: AtomicBool,
     /// Something changed, so the next looks come sooner.
     changed: AtomicBool,
+    /// It looks within a second anyway, and a change that is not urgent would not make that sooner.
+    is_due_soon: AtomicBool,
     /// The last pass found nothing open.
     idle: AtomicBool,
     changes: AtomicU64,
@@ -61,7 +63,9 @@ impl Hub {
             let signal = self.signal(lane);
             signal.urgent.fetch_or(*urgent, SeqCst);
             signal.changed.store(true, SeqCst);
-            signal.wake.notify_one();
+            if *urgent || !signal.is_due_soon.load(SeqCst) {
+                signal.wake.notify_one();
+            }
         }
     }
 
@@ -142,6 +146,7 @@ async fn tend(mut follower: Follower, lane: Lane, signal: Arc<Signal>) {
     let (mut passed_at, mut changed_at, mut complained_at) =
         (Instant::now(), Instant::now(), None::<Instant>);
     loop {
+        signal.is_due_soon.store(false, SeqCst);
         if signal.changed.load(SeqCst) {
             signal.idle.store(false, SeqCst);
             signal.changed.store(false, SeqCst);
@@ -163,6 +168,9 @@ async fn tend(mut follower: Follower, lane: Lane, signal: Arc<Signal>) {
         match due {
             None => signal.wake.notified().await,
             Some(due) if due > Instant::now() => {
+                signal
+                    .is_due_soon
+                    .store(pace == Pace::Slow && by_pace == pause(pace, Duration::ZERO), SeqCst);
                 drop(tokio::time::timeout_at(due.into(), signal.wake.notified()).await)
             }
             Some(_) => {

@@ -1,0 +1,115 @@
+//! What the rest of the daemon holds of the ledger: a way to hand jobs to the writer.
+
+use std::sync::{Arc, PoisonError, RwLock};
+
+use agentpay_protocol::{Code, Error, Result};
+use tokio::sync::{mpsc, oneshot};
+use uuid::Uuid;
+
+use crate::store::{Store, Task, job};
+use crate::writer::Desk;
+use crate::{Clock, Committed, Compile, Config, Database, LedgerClock, Tx, Writer};
+
+const MAX_WAITING_TASKS: usize = 1024;
+
+/// Bytes that a job has put in the ledger. They can be signed once the job is committed.
+pub struct ToSign {
+    pub(crate) payment: Uuid,
+    pub(crate) attempt: usize,
+    pub(crate) account: String,
+    pub(crate) payload: Vec<u8>,
+}
+
+/// Proof that a spend and its exact bytes are on disk. It is not `Clone`, and only
+/// [`Ledger::record`] makes one, after its commit has returned.
+#[must_use = "a recorded spend holds budget and a nonce until it is signed or released"]
+pub struct Recorded(ToSign);
+
+impl Recorded {
+    pub fn payment(&self) -> Uuid {
+        self.0.payment
+    }
+
+    pub fn attempt(&self) -> usize {
+        self.0.attempt
+    }
+
+    pub fn account(&self) -> &str {
+        &self.0.account
+    }
+
+    pub fn payload(&self) -> &[u8] {
+        &self.0.payload
+    }
+}
+
+#[derive(Clone)]
+pub struct Ledger {
+    tasks: mpsc::Sender<Task>,
+    desk: Desk,
+    config: Arc<RwLock<Arc<Config>>>,
+    clock: Arc<LedgerClock>,
+}
+
+impl Ledger {
+    /// Nothing happens until the writer is run. `observer` hears of each commit.
+    pub fn start(
+        database: Database,
+        clock: Arc<dyn Clock>,
+        compile: Compile,
+        observer: impl Fn(&Committed) + Send + 'static,
+    ) -> Result<(Self, Writer)> {
+        let (sender, tasks) = mpsc::channel(MAX_WAITING_TASKS);
+        let (store, desk) = (Store::new(database, clock, compile, Box::new(observer))?, Desk::default());
+        let (config, clock) = (Arc::clone(&store.config), Arc::clone(&store.clock));
+        Ok((Self { tasks: sender, desk: desk.clone(), config, clock }, Writer { store, tasks, desk }))
+    }
+
+    /// The settings as last committed.
+    pub fn config(&self) -> Arc<Config> {
+        Arc::clone(&self.config.read().unwrap_or_else(PoisonError::into_inner))
+    }
+
+    pub fn clock(&self) -> &LedgerClock {
+        &self.clock
+    }
+
+    /// Returns once all that the job wrote is on disk.
+    pub async fn run<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tx) -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (job, answer) = job(work);
+        self.hand_in(Task::Job(job), answer).await
+    }
+
+    /// As [`Self::run`], for a job that may leave something to sign. While commits are lone and quick, it
+    /// blocks the caller's thread for one, which takes less time than waking the writer's and being woken by it.
+    pub async fn record<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Tx) -> Result<(T, Option<ToSign>)> + Send + 'static,
+    ) -> Result<(T, Option<Recorded>)> {
+        let nothing_waits = self.tasks.capacity() == self.tasks.max_capacity();
+        let outcome = match if nothing_waits { self.desk.run_if_quiet(work) } else { Err(work) } {
+            Ok(outcome) => outcome,
+            Err(work) => self.run(work).await,
+        };
+        outcome.map(|(value, to_sign)| (value, to_sign.map(Recorded)))
+    }
+
+    /// Runs `copy` while the database's files stand still, and are whole without the redo log.
+    pub async fn at_rest<T: Send + 'static>(
+        &self,
+        copy: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let (reply, answer) = oneshot::channel();
+        let task = Task::AtRest(Box::new(|whole| drop(reply.send(whole.and_then(|()| copy())))));
+        self.hand_in(task, answer).await
+    }
+
+    async fn hand_in<T>(&self, task: Task, answer: oneshot::Receiver<Result<T>>) -> Result<T> {
+        let stopped = || Error::new(Code::StorageFailed, "the ledger has stopped");
+        self.tasks.send(task).await.map_err(|_| stopped())?;
+        answer.await.map_err(|_| stopped())?
+    }
+}
