@@ -59,8 +59,13 @@ fn make(payments: u64) -> World {
     let (home, start) = (home_of(&world), jiff::Timestamp::now() - SPAN);
     let (vault, _) = Vault::open(&home.vault(), PASSWORD).unwrap();
     let database = Database::open(&home.ledger(), vault.expose_ledger_key()).unwrap();
-    let (_, mut writer) =
-        Ledger::start(database, Arc::new(SystemClock), agentpay_daemon::compile, |_| {}).unwrap();
+    let (_, mut writer) = Ledger::start(
+        database.summing(agentpay_daemon::headings),
+        Arc::new(SystemClock),
+        agentpay_daemon::compile,
+        |_| {},
+    )
+    .unwrap();
     for first in (1..=payments).step_by(AT_ONCE as usize) {
         let fill = move |tx: &mut Tx| {
             let (original, now) = (tx.payment(id)?, tx.now);

@@ -1,7 +1,8 @@
 //! Signing with no node: over the socket, and as a whole process.
 
 use std::io::Write;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use agentpay_protocol::call::{Call, Operation, Quantity, Spend, TransactionOptions};
 use agentpay_protocol::client::Client;

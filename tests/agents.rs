@@ -99,3 +99,33 @@ fn a_sub_agent_gets_less_and_ends_with_its_parent() {
     kid.pay("1", ALICE).expect_error("Unauthorized");
     assert_eq!(world.chain.balance(ALICE), "7");
 }
+
+#[test]
+fn revoking_a_sub_agent_frees_none_of_its_payments_from_a_freeze() {
+    for frozen in ["main", "main/kid"] {
+        let world = World::new();
+        let kid = world.acting_as(&world.run("subagent add kid").ok());
+        let signed = kid.sign("5", ALICE, "").ok();
+        let listed = || world.admin(&format!("freeze --agent {frozen}")).ok()["can_still_settle"].take();
+        assert_eq!(listed()[0]["payment_id"], signed["payment_id"]);
+        world.run("subagent revoke kid").ok();
+        assert_eq!(listed()[0]["payment_id"], signed["payment_id"], "{frozen}");
+        world.run(&format!("payment cancel {}", text(&signed["payment_id"]))).expect_error("Frozen");
+        world.assert_nothing_moved();
+    }
+}
+
+#[test]
+fn a_token_on_standard_input_alone_names_its_agent() {
+    let cli = Cli::new();
+    cli.admin("setup").ok();
+    let token = text(&cli.admin("agent add reader --scope read").ok()["agent_auth_token"]);
+    let with_token =
+        |line: &str| cli.spawn_with(&format!("{line} --agent-auth-token-stdin --json"), &token).wait();
+    let entry = cli.write(".mcp.json", "{}");
+    with_token("skill install --dir .").ok();
+    assert!(std::fs::read_to_string(&entry).unwrap().contains(&token));
+    assert_eq!(std::os::unix::fs::MetadataExt::mode(&std::fs::metadata(entry).unwrap()) & 0o777, 0o600);
+    cli.admin("agent revoke reader").ok();
+    with_token("wallet").expect_error("Unauthorized");
+}

@@ -96,3 +96,43 @@ fn an_invoice_is_not_paid_twice_without_a_person_and_has_a_receipt() {
     );
     assert_eq!(receipt["reference"], "INV-17");
 }
+
+#[test]
+fn an_expired_raise_does_not_stand_in_the_way_of_two_that_wait() {
+    let world = World::new();
+    world.admin("raise-budget --agent main --network local --token usd --amount 1 --expires 1s").ok();
+    until("it has expired", || world.run("budget").ok()[0]["limit"] == "100");
+    let requests = ["20", "30"]
+        .map(|amount| world.run(&format!("budget request --amount {amount} --reason more")).exits(2));
+    requests.iter().for_each(|request| drop(decide(&world, "approve", request).ok()));
+    assert_eq!(world.run("budget").ok()[0]["limit"], "150");
+}
+
+#[test]
+fn exposure_counts_a_raise_once_for_each_budget_that_it_lifts() {
+    let world = World::with_limit("");
+    let rule = |to| format!("[[rule]]\nname = '{to}'\ntoken = 'usd'\nrecipient = '{to}'\ndaily = 10\n");
+    world.apply(&[ALICE, BOB].map(rule).concat()).ok();
+    world.admin("raise-budget --agent main --network local --token usd --amount 5").ok();
+    let exposure = world.admin("policy exposure").ok();
+    assert_eq!(rows(&exposure).iter().find(|row| row["asset"] == "USD").unwrap()["day"], "30");
+    [ALICE, BOB].into_iter().for_each(|to| drop(world.pay("15", to).expect_status("confirmed")));
+}
+
+#[test]
+fn many_decided_requests_do_not_hide_one_that_waits() {
+    let world = World::new();
+    let waiting = world.run(&format!("contact propose shop {ALICE} --reason first")).exits(2);
+    let mut wire = Wire::to(&world);
+    for _ in 0..201 {
+        let wish = json!({ "wish": { "kind": "raise", "amount": "1" } });
+        let asked = wire.ask(&Wire::request(&world, "wish", wish));
+        let decision =
+            json!({ "approval_request_id": asked["result"]["approval_request_id"], "decision": "reject" });
+        let mut rejection = Wire::request(&world, "admin", json!({ "method": "decide", "params": decision }));
+        rejection["auth"] = json!({ "password": PASSWORD });
+        let decided = wire.ask(&rejection);
+        assert_eq!(decided["result"]["status"], "rejected", "{asked} {decided}");
+    }
+    assert!(world.plain("admin approvals").contains(&text(&waiting["approval_request_id"])));
+}

@@ -1,7 +1,8 @@
 //! Everything at once: a faulty node, agents that retry on any error, and a daemon that keeps dying.
 
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::SeqCst;
 
 use agentpay_protocol::{Amount, U256};
 
@@ -81,4 +82,5 @@ fn keyed_payments_are_each_made_exactly_once_through_faults_and_crashes() {
     assert_eq!(world.admin("reconcile").ok()["checked"], PAYMENTS);
     world.pay("0.000001", ALICE).expect_denial("daily");
     world.admin("audit verify").ok();
+    world.assert_sums_match_payments();
 }

@@ -173,3 +173,12 @@ fn in_service_mode_an_agents_user_can_pay_and_nothing_else() {
     shell(0, freeze).ok();
     assert_eq!(world.chain.balance(ALICE), "5");
 }
+
+#[test]
+fn setup_leaves_the_daemon_of_another_wallet_alone() {
+    let (running, mut other) = (Cli::new(), Cli::new());
+    running.admin("setup").ok();
+    other.variables.push(("AGENTPAY_DAEMON_SOCKET", running.path("home/daemon.sock")));
+    mentions(&other.admin("setup --no-start").expect_error("AlreadyExists"), "another wallet");
+    assert!(running.daemon().is_some() && !other.home().exists());
+}

@@ -1,6 +1,7 @@
 //! Webhooks, and approval from a phone. Telegram is a stand-in, written from the Bot API's documentation.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 use std::sync::{Arc, Mutex};
 
 use crate::support::*;

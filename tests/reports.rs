@@ -116,3 +116,23 @@ fn tokens_that_came_in_show_in_the_history_in_their_place() {
     world.admin("wallet add other").ok();
     assert_eq!(world.add_agent("stranger --wallet other").run("history --direction all").ok(), json!([]));
 }
+
+#[test]
+fn daily_sums_follow_a_reorg_a_new_category_and_a_crash() {
+    let world = World::new();
+    world.set_network("--confirmations 3");
+    let kept = world.pay_with("5", ALICE, "--category food").expect_status("confirmed");
+    let total = || world.run("report --by category").ok()["totals"].take();
+    let before = world.chain.rpc("evm_snapshot", json!([]));
+    let undone = world.pay_with("7", ALICE, "--category food").expect_status("confirmed");
+    assert_eq!(total(), json!([{ "key": "food", "asset": "USD", "amount": "12", "count": 2 }]));
+
+    world.chain.automine(false);
+    world.chain.rpc("evm_revert", json!([before]));
+    until("it is in flight again", || world.show(&undone)["status"] == "broadcast");
+    world.admin(&format!("payment edit {} --category Rent", text(&kept["payment_id"]))).ok();
+    world.restart_daemon();
+    assert_eq!(total(), json!([{ "key": "rent", "asset": "USD", "amount": "5", "count": 1 }]));
+    world.assert_sums_match_payments();
+    assert_eq!(world.add_agent("other").run("report").ok()["totals"], json!([]));
+}

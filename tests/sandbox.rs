@@ -50,3 +50,15 @@ fn the_sandbox_is_kept_across_a_crash_and_has_a_faucet() {
 fn the_committed_bytecode_is_what_the_source_compiles_to() {
     assert_eq!(include_str!("../sandbox/contracts/Dollar.hex").trim(), Anvil::code_of("Dollar"));
 }
+
+#[test]
+fn a_paid_request_keeps_to_the_wallet_that_from_names() {
+    let cli = Cli::new();
+    let own = text(&cli.admin("setup --sandbox").ok()["address"]);
+    cli.admin("token set-chain usd sandbox --daily 5").ok();
+    let fetch = |from: &str| cli.run(&format!("fetch https://sandbox.invalid/a --from {from}"));
+    mentions(&fetch(ALICE).expect_error("InvalidInput"), &own);
+    assert_eq!(cli.used(), "0");
+    fetch(&own).ok();
+    assert_eq!(cli.used(), "0.01");
+}

@@ -1,7 +1,8 @@
 //! Sellers that misbehave cost at most one payment, and each gets a clear outcome.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use base64::Engine;
 use base64::prelude::BASE64_URL_SAFE_NO_PAD;

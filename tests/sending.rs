@@ -1,6 +1,7 @@
 //! What nodes do to a transaction on its way.
 
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
 
 use crate::support::*;
 
@@ -334,4 +335,33 @@ fn a_receipt_from_a_block_that_is_not_on_the_chain_frees_nothing() {
     let payment = world.pay("50", ALICE).json;
     world.settles_as(&payment, "confirmed");
     assert_eq!(world.used(), "50");
+}
+
+#[test]
+fn a_transaction_that_a_node_has_shelved_is_replaced_on_its_nonce() {
+    let (world, shelved) = (World::new(), std::sync::OnceLock::new());
+    world.proxy.always(SEND, move |call| match shelved.get_or_init(|| call.params.clone()) == call.params {
+        true => Answer::refusal("transaction already imported"),
+        false => Answer::Pass,
+    });
+    let first = world.pay_with("5", ALICE, "--no-wait").ok();
+    let settled = world.settles_as(&first, "confirmed");
+    assert_eq!((rows(&settled["tx_hashes"]).len(), &settled["nonce"]), (2, &json!(0)));
+    assert_eq!((world.chain.balance(ALICE), world.used(), world.nonce()), ("5".into(), "5".into(), 1));
+}
+
+#[test]
+fn a_payment_that_only_looks_shelved_keeps_its_nonce_while_the_chain_stands_still() {
+    let world = World::new();
+    world.proxy.always(SEND, |_| Answer::refusal("already known"));
+    let fees = format!("--max-fee-per-gas-wei {} --max-priority-fee-per-gas-wei {GWEI}", 100 * GWEI);
+    let first = world.pay_with("5", ALICE, &format!("--no-wait {fees}")).ok();
+    world.pay_with("1", BOB, "--no-wait").ok();
+    // The fifth offer comes 45 s after the first, and the one of the next payment follows it.
+    let is_first = |raw: &Value| *raw == world.proxy.sent()[0];
+    until("it has held the other back for long", || {
+        let sent = world.proxy.sent();
+        sent.iter().filter(|raw| is_first(raw)).count() >= 5 && sent.last().is_some_and(|raw| !is_first(raw))
+    });
+    assert_eq!(world.show(&first)["status"], "broadcast");
 }

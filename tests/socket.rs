@@ -94,3 +94,12 @@ fn wrong_guesses_are_slowed_down_and_do_not_lock_the_admin_out() {
     });
     world.pay("1", ALICE).expect_error("Frozen");
 }
+
+#[test]
+fn a_misspelt_label_is_refused() {
+    let world = World::new();
+    let mut request = Wire::transfer(&world, "5", ALICE);
+    request["call"]["params"]["labels"] = json!({ "refrence": "INV-17" });
+    mentions(&Wire::to(&world).ask(&request)["error"], "refrence");
+    world.assert_nothing_moved();
+}

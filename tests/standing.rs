@@ -96,3 +96,30 @@ fn alerts_come_once_and_can_freeze_the_agent() {
     ));
     until("the loss is told", || kinds().contains(&"outside_nonce".into()));
 }
+
+#[test]
+fn a_scheduled_run_above_the_approval_amount_replays_as_it_went() {
+    let world = World::new();
+    world.apply("[[rule]]\napprove_above = 10").ok();
+    world
+        .admin(&format!(
+            "schedule add rent --network local --token usd --to {ALICE} --amount 60 --every month"
+        ))
+        .ok();
+    until("the first run is paid", || world.chain.balance(ALICE) == "60");
+    let replay = world.admin("policy replay policy.toml").ok();
+    assert_eq!((&replay["replayed"], &replay["changed"]), (&json!(1), &json!(0)));
+}
+
+#[test]
+fn a_network_takes_its_watches_and_schedules_with_it() {
+    let world = World::new();
+    world.admin("watch set --network local --token usd --below 1").ok();
+    world
+        .admin(&format!(
+            "schedule add rent --network local --token usd --to {ALICE} --amount 1 --at 2090-01-01T09:00"
+        ))
+        .ok();
+    world.admin("chain remove local").ok();
+    assert_eq!((world.admin("watch list").ok(), world.admin("schedule list").ok()), (json!([]), json!([])));
+}

@@ -39,6 +39,7 @@ fn released_homes_open_print_what_they_printed_and_go_on_paying() {
         assert_eq!(pay("--amount 5 --idempotency-key first --memo lunch").ok()["replayed"], true);
         assert_eq!(pay("--amount 95").expect_denial("lifetime")["used"], "12");
         pay("--amount 1").expect_status("confirmed");
+        cli.assert_sums_match_payments();
         assert_eq!(cli.admin("audit verify").ok()["ok"], true);
     }
 }

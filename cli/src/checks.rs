@@ -9,7 +9,7 @@ use agentpay_protocol::view::Balance;
 use agentpay_protocol::{Amount, Result, Wei};
 use serde_json::{Value, json};
 
-use crate::admin::backups::is_backed_up;
+use crate::admin::backup_notes::is_backed_up;
 use crate::context::Context;
 
 const TRANSFER_GAS: u64 = 65_000;

@@ -74,6 +74,7 @@ impl Context {
 
     pub fn names_an_agent(&self) -> bool {
         self.global.agent_key_id.is_some()
+            || self.global.agent_auth_token_stdin
             || ["AGENTPAY_AGENT_KEY_ID", "AGENTPAY_AGENT_AUTH_TOKEN"]
                 .into_iter()
                 .any(|name| variable(name).is_some())

@@ -17,7 +17,7 @@ use crate::context::Context;
 use crate::output::{Output, WAITING};
 use crate::wait::{self, Patience, Until, Waiter};
 use crate::whole_file::WholeFile;
-use crate::{input, pay, payment_json, render};
+use crate::{input, pay, payment_output, render};
 
 #[derive(Args)]
 pub struct Buy {
@@ -118,7 +118,7 @@ fn ask(context: &Context, client: &mut Client, mut fetch: Fetch, approval: Durat
     let interrupted = move |payment: Option<&Payment>| match payment
         .filter(|payment| payment.status == Status::PendingApproval)
     {
-        Some(payment) => payment_json::outcome(payment, &Style::default()),
+        Some(payment) => payment_output::outcome(payment, &Style::default()),
         None => pay::cut_off(
             Error::new(Code::Cancelled, "the command was stopped before the answer was whole"),
             key,
@@ -179,13 +179,14 @@ fn deliver(
 
 fn summary(fetched: &Fetched) -> String {
     match &fetched.payment {
-        Some(payment) => payment_json::text(payment, &Style::default()),
+        Some(payment) => payment_output::text(payment, &Style::default()),
         None => "Nothing was paid.".into(),
     }
 }
 
 pub fn run(context: &Context, args: Buy, protocol: Option<Protocol>) -> Result<Output> {
     let (mut client, fetch) = (context.agent()?, args.fetch(protocol)?);
+    args.request.check_from(&mut client)?;
     let file =
         args.output.as_deref().filter(|path| *path != Path::new("-")).map(WholeFile::open).transpose()?;
     let mut fetched = ask(context, &mut client, fetch, Duration::from_secs(args.approval_timeout))?;

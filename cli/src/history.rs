@@ -3,6 +3,7 @@
 use agentpay_protocol::Result;
 use agentpay_protocol::call::{Call, Direction, HistoryFilter};
 use agentpay_protocol::client::Client;
+use agentpay_protocol::shown::Style;
 use agentpay_protocol::view::{Payment, Status};
 use clap::Args;
 use jiff::Timestamp;
@@ -11,7 +12,6 @@ use uuid::Uuid;
 
 use crate::output::Output;
 use crate::{args, render};
-use agentpay_protocol::shown::Style;
 
 const PAGE: u32 = 1_000;
 const CSV_COLUMNS: [&str; 15] = [

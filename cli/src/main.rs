@@ -20,7 +20,7 @@ mod manual;
 mod output;
 mod pay;
 mod payment;
-mod payment_json;
+mod payment_output;
 mod read;
 mod receipt;
 mod receive;
@@ -41,9 +41,8 @@ use std::process::ExitCode;
 
 use agentpay_protocol::fetch::Protocol;
 use agentpay_protocol::{Error, Result};
-use clap::Parser;
-
 use args::{Cli, Command};
+use clap::Parser;
 use context::Context;
 use output::Output;
 

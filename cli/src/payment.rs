@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
+use agentpay_protocol::shown::Style;
 use agentpay_protocol::view::{Payment, Status};
 use agentpay_protocol::{Code, Error, Result, Wei};
 use clap::Subcommand;
@@ -12,10 +13,8 @@ use uuid::Uuid;
 
 use crate::context::Context;
 use crate::output::Output;
-use crate::payment_json;
-use crate::receipt;
 use crate::wait::{self, Patience, Until, Waiter};
-use agentpay_protocol::shown::Style;
+use crate::{payment_output, receipt};
 
 #[derive(Subcommand)]
 #[command(defer = true)]
@@ -105,14 +104,15 @@ pub fn run(context: &Context, mut client: Client, command: PaymentCommand) -> Re
     match command {
         PaymentCommand::Show { id, reveal_raw_tx, reveal_signature } => {
             let style = Style { reveal_raw_tx, reveal_signature, ..Style::default() };
-            Ok(payment_json::shown(&client.call(Call::Payment { payment_id: id })?, &style))
+            Ok(payment_output::shown(&client.call(Call::Payment { payment_id: id })?, &style))
         }
         PaymentCommand::Wait { id, timeout, until_final } => {
             let (until, time) =
                 (if until_final { Until::Final } else { Until::Mined }, Duration::from_secs(timeout));
             let first: Payment = client.call(Call::Payment { payment_id: id })?;
             let patience = Patience { until, approval: time, receipt: time, overall: Some(time) };
-            let (output, payment, client) = follow(context, client, first, patience, payment_json::outcome)?;
+            let (output, payment, client) =
+                follow(context, client, first, patience, payment_output::outcome)?;
             Ok(wait::acknowledged(output, client, &payment))
         }
         PaymentCommand::Execute { id, no_wait, approval_timeout } => {
@@ -120,12 +120,13 @@ pub fn run(context: &Context, mut client: Client, command: PaymentCommand) -> Re
                 client.call(Call::Execute { payment_id: id })?,
                 Patience::for_sending(no_wait, Duration::from_secs(approval_timeout)),
             );
-            let (output, payment, client) = follow(context, client, first, patience, payment_json::outcome)?;
+            let (output, payment, client) =
+                follow(context, client, first, patience, payment_output::outcome)?;
             Ok(wait::acknowledged(output, client, &payment))
         }
         PaymentCommand::Receipt { id } => receipt::show(&mut client, id),
         PaymentCommand::Invoice { id, output } => receipt::save_invoice(&mut client, id, &output),
-        PaymentCommand::Edit { id, note, category } => Ok(payment_json::shown(
+        PaymentCommand::Edit { id, note, category } => Ok(payment_output::shown(
             &client.call(Call::Annotate { payment_id: id, note, category })?,
             &Style::default(),
         )),
@@ -136,7 +137,7 @@ pub fn run(context: &Context, mut client: Client, command: PaymentCommand) -> Re
                 client,
                 first,
                 Patience::for_sending(no_wait, Duration::ZERO),
-                payment_json::cancellation,
+                payment_output::cancellation,
             )?;
             Ok(if payment.status == Status::Cancelled {
                 wait::acknowledged(output, client, &payment)
@@ -155,7 +156,7 @@ pub fn run(context: &Context, mut client: Client, command: PaymentCommand) -> Re
                 client,
                 first,
                 Patience::for_sending(no_wait, Duration::ZERO),
-                payment_json::outcome,
+                payment_output::outcome,
             )?
             .0)
         }

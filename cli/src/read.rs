@@ -11,8 +11,7 @@ use crate::context::Context;
 use crate::history::{self, Filters, History};
 use crate::output::Output;
 use crate::payment::{self, PaymentCommand};
-use crate::{args, render, report};
-use crate::{asking, events};
+use crate::{args, asking, events, render, report};
 
 #[derive(Subcommand)]
 #[command(defer = true)]

@@ -2,7 +2,7 @@
 
 use std::path::Path;
 
-use agentpay_protocol::call::{Call, Invoice};
+use agentpay_protocol::call::{Call, Invoice, MAX_INVOICE_BYTES};
 use agentpay_protocol::client::Client;
 use agentpay_protocol::fetch::Body;
 use agentpay_protocol::view::{Payment, Status};
@@ -14,8 +14,6 @@ use uuid::Uuid;
 use crate::output::Output;
 use crate::whole_file::WholeFile;
 use crate::{input, render};
-
-const MAX_INVOICE_BYTES: usize = 4 * 1024 * 1024;
 
 pub fn read_invoice(path: &Path) -> Result<(Invoice, Vec<u8>)> {
     let content = input::read_bytes(path, MAX_INVOICE_BYTES)?;

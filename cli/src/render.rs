@@ -55,11 +55,14 @@ pub fn lines(values: &Value, prefix: &str) -> String {
     values.as_array().into_iter().flatten().map(line).collect()
 }
 
+const DENIED: &str = "denied by policy";
+
 pub fn error(error: &Error) -> String {
-    let mut text = if error.violations.is_empty() || error.details.is_some() {
-        format!("error: {}", error.message)
-    } else {
-        "error: denied by policy".into()
+    // The violations follow, a line each, so the message is cut where it starts to repeat them.
+    let repeats = !error.violations.is_empty() && error.details.is_none();
+    let mut text = match error.message.split_once(DENIED).filter(|_| repeats) {
+        Some((before, _)) => format!("error: {before}{DENIED}"),
+        None => format!("error: {}", error.message),
     };
     for violation in error.violations.iter().filter(|_| error.details.is_none()) {
         let retry = violation.retry_at.map(|at| format!("; try again at {}", time(at))).unwrap_or_default();

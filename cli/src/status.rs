@@ -4,6 +4,7 @@ use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
 use agentpay_protocol::frame::Auth;
 use agentpay_protocol::home::Home;
+use agentpay_protocol::shown::extend;
 use agentpay_protocol::{Code, Error, Result};
 use clap::Args;
 use serde_json::{Value, json};
@@ -11,7 +12,6 @@ use serde_json::{Value, json};
 use crate::context::Context;
 use crate::output::Output;
 use crate::{checks, render, sdk};
-use agentpay_protocol::shown::extend;
 
 #[derive(Args)]
 pub struct Status {
@@ -30,7 +30,7 @@ pub fn wallet(context: &Context) -> Result<Output> {
         context.agent().and_then(|mut client| Ok((client.call::<Value>(Call::Identity)?, client)));
     let mut shown = match identified {
         Ok((mut identity, client)) => {
-            identity["balances"] = json!(context.global.json.then(|| sdk::config::balances(client)));
+            identity["balances"] = json!(context.global.json.then(|| sdk::wallet::balances(client)));
             identity
         }
         // Another agent's wallet may not be the first one, and only the daemon knows.
@@ -40,7 +40,7 @@ pub fn wallet(context: &Context) -> Result<Output> {
         }
         Err(error) => return Err(error),
     };
-    let keys = sdk::config::wallet_keys(&shown);
+    let keys = sdk::wallet::wallet_keys(&shown);
     extend(&mut shown, keys);
     let text =
         render::object(&shown, &["address", "wallet", "agent", "agent_key_id", "scopes", "expires_at"]);
@@ -62,7 +62,7 @@ pub fn status(context: &Context, Status { strict }: Status) -> Result<Output> {
     "home": home.dir, "mode": told("mode"), "frozen": told("frozen"), "clock_lead_seconds": told("clock_lead_seconds"),
            "daemon": { "running": daemon.is_some(), "pid": told("pid"), "locked": told("locked"), "version": told("version"), "socket": home.socket },
        });
-    extend(&mut shown, sdk::config::status_keys(context, &problems));
+    extend(&mut shown, sdk::wallet::status_keys(context, &problems));
     let mode = match told("mode").as_str() {
         Some("service") => "service: agents are other OS users, and cannot touch the daemon or its files",
         Some(_) => {

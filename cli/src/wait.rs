@@ -4,15 +4,15 @@ use std::io::{IsTerminal, Write};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::{Duration, Instant};
 
+use agentpay_protocol::Result;
 use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
+use agentpay_protocol::shown::{approval_command, extend};
 use agentpay_protocol::view::{Payment, Status};
-use agentpay_protocol::{Code, Result};
 use indicatif::ProgressBar;
 use serde_json::{Value, json};
 
 use crate::output::Output;
-use agentpay_protocol::shown::{approval_command, extend};
 
 pub const RECEIPT: Duration = Duration::from_secs(30);
 /// A little over the two minutes for which a reserved nonce can hold a payment back.
@@ -153,23 +153,15 @@ impl Waiter {
             let left = patience.overall.map_or(allowed.saturating_sub(since.elapsed()), |overall| {
                 overall.saturating_sub(started.elapsed())
             });
-            let (payment_id, timeout_ms) = (payment.payment_id, left.as_millis().min(60_000) as u64);
-            let call = match phase {
-                Phase::Signing if !payment.broadcast => Call::Collect { payment_id },
-                _ if timeout_ms == 0 => break,
-                _ => Call::Watch { payment_id, revision: payment.revision, timeout_ms },
-            };
-            let collects = matches!(call, Call::Collect { .. });
-            match client.call::<Payment>(call) {
-                Ok(newer) => payment = Payment { replayed: payment.replayed, ..newer },
-                Err(error) if error.code == Code::RateLimited && !collects => {
-                    std::thread::sleep(Duration::from_millis(250))
-                }
-                Err(error) => return Err(error),
-            }
-            if collects {
+            if phase == Phase::Signing && !payment.broadcast {
+                let signed = client.call(Call::Collect { payment_id: payment.payment_id })?;
+                payment = Payment { replayed: payment.replayed, ..signed };
                 break;
             }
+            if left.as_millis() == 0 {
+                break;
+            }
+            payment = client.next_of(&payment, left)?;
         }
         self.note(&payment);
         self.conclude(&payment, patience, current);

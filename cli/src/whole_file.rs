@@ -11,6 +11,7 @@ use tempfile::NamedTempFile;
 pub struct WholeFile {
     path: PathBuf,
     sink: Sink,
+    is_private: bool,
 }
 
 enum Sink {
@@ -31,7 +32,12 @@ impl WholeFile {
             Ok(found) if !found.is_file() => File::options().write(true).open(&path).map(Sink::Special),
             _ => NamedTempFile::new_in(path.parent().unwrap_or(&path)).map(Sink::Draft),
         };
-        Ok(Self { sink: sink.map_err(|error| file_error("write", typed, &error))?, path })
+        Ok(Self { sink: sink.map_err(|error| file_error("write", typed, &error))?, path, is_private: false })
+    }
+
+    /// For a secret: only its owner can read it, whatever the file that it replaces allowed.
+    pub fn private(self, is_private: bool) -> Self {
+        Self { is_private, ..self }
     }
 
     pub fn write(&mut self, bytes: &[u8]) -> Result<()> {
@@ -49,8 +55,8 @@ impl WholeFile {
     /// A file that is replaced keeps its permissions.
     pub fn finish(self) -> Result<()> {
         let Sink::Draft(draft) = self.sink else { return Ok(()) };
-        let kept =
-            self.path.metadata().map_or(Ok(()), |old| draft.as_file().set_permissions(old.permissions()));
+        let old = self.path.metadata().ok().filter(|_| !self.is_private);
+        let kept = old.map_or(Ok(()), |old| draft.as_file().set_permissions(old.permissions()));
         let placed = kept
             .and_then(|()| draft.as_file().sync_all())
             .and_then(|()| draft.persist(&self.path).map_err(|failure| failure.error));

@@ -1,8 +1,7 @@
 //! What is worth telling the admin about a payment, or about a refusal.
 
 use agentpay_chain::address::checksummed;
-use agentpay_ledger::Mandate;
-use agentpay_ledger::{Blame, Payment, Tx};
+use agentpay_ledger::{Blame, Mandate, Payment, Tx};
 use agentpay_policy::{Leg, Measure, Usage};
 use agentpay_protocol::admin::Trust;
 use agentpay_protocol::{Amount, Code, Error, Result};

@@ -1,6 +1,6 @@
 //! Payments that wait for people, and the people's decisions.
 
-use agentpay_ledger::{Approval, Approver, Payment, Settings, Stage, Tx, Vote};
+use agentpay_ledger::{Approval, Approver, Payment, Proposal, Settings, Stage, Tx, Vote};
 use agentpay_policy::{Quorum, quorums_met};
 use agentpay_protocol::admin::Role;
 use agentpay_protocol::approver::{SignedDecision, Verdict, decision_statement};
@@ -12,8 +12,7 @@ use agentpay_protocol::{Code, Error, Result};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::pay::ending;
-use crate::pay::{checks, record};
+use crate::pay::{checks, ending, record};
 use crate::principal::unauthorized;
 use crate::{Engine, Principal, Ticket, admin, report};
 
@@ -85,10 +84,8 @@ pub fn ask(tx: &mut Tx, payment: &mut Payment, reasons: Vec<String>, quorums: Ve
             .hint("wait for a decision, or withdraw one with `agentpay payment cancel`")
             .retryable(true));
         }
-        if !tx.within_daily_share(&format!("requests of {}", payment.action.payer.root()))? {
-            return Err(Error::new(Code::RateLimited, "this agent has asked for approval 500 times today")
-                .hint("try again tomorrow"));
-        }
+        let share = format!("requests of {}", payment.action.payer.root());
+        tx.take_daily_share(&share, "this agent has asked for approval")?;
         let expires_at =
             tx.now.checked_add(settings.approval_lifetime.duration()).map_err(Error::internal)?;
         let max_fee = payment.action.fee.as_ref().map(|fee| fee.max_cost).unwrap_or_default();
@@ -157,7 +154,7 @@ fn identify(
     })?;
     if approver.role < least {
         return Err(unauthorized(format!(
-            "{} is a {}, and this takes an {}",
+            "{} has the role {}, and this needs the role {}",
             approver.name,
             variant_name(&approver.role),
             variant_name(&least)
@@ -302,7 +299,11 @@ impl Engine {
                 .iter()
                 .map(|payment| report::approval_view(tx, payment))
                 .collect::<Result<Vec<_>>>()?;
-            requests.extend(tx.proposals(200)?.iter().map(|proposal| admin::proposal_view(proposal, tx.now)));
+            let views =
+                |proposals: Vec<Proposal>| proposals.into_iter().map(|it| admin::proposal_view(&it, tx.now));
+            requests.extend(views(tx.open_proposals()?));
+            requests
+                .extend(views(tx.proposals(200)?).filter(|it| it.status != view::ApprovalStatus::Pending));
             requests.retain(|request| !pending_only || request.status == view::ApprovalStatus::Pending);
             requests.sort_by_key(|request| std::cmp::Reverse((request.created_at, request.id)));
             Ok(requests)

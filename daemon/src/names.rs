@@ -33,7 +33,7 @@ pub fn new_name(what: &str, typed: &str) -> Result<String> {
         looks_like_address(name) || name.parse::<u64>().is_ok() || name.parse::<uuid::Uuid>().is_ok();
     if !plain || mistakable || !(1..=64).contains(&name.len()) || name.starts_with('-') {
         return Err(Error::invalid(format!("{} cannot be the name of {what}", quoted(name))).hint(
-            "use up to 64 letters, digits, dots, dashes and underscores, and neither a number nor an address",
+            "use up to 64 ASCII letters, digits, spaces, dots, dashes and underscores, and neither a number nor an address",
         ));
     }
     Ok(name.into())

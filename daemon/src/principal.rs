@@ -107,11 +107,13 @@ impl Principal {
 
     /// An agent sees its own payments and its sub-agents'.
     pub(crate) fn sees(&self, payment: &Payment) -> bool {
+        self.sees_those_of(&payment.action.payer)
+    }
+
+    pub(crate) fn sees_those_of(&self, payer: &agentpay_policy::Payer) -> bool {
         match self {
             Self::Nobody => false,
-            Self::Agent(id) => {
-                payment.action.payer.lineage.iter().any(|member| member.agent.parse() == Ok(*id))
-            }
+            Self::Agent(id) => payer.lineage.iter().any(|member| member.agent.parse() == Ok(*id)),
             Self::Approver { .. } | Self::Admin => true,
         }
     }
@@ -204,8 +206,10 @@ pub fn require_unfrozen(settings: &Settings, wallet: &str, agent: Option<Uuid>) 
 /// Whether anything may be signed or sent for this payment, as far as a freeze goes.
 pub fn require_movable(settings: &Settings, payment: &Payment) -> Result<()> {
     if payment.by_admin {
-        Ok(())
-    } else {
-        require_unfrozen(settings, &payment.action.payer.wallet, payment.agent)
+        return Ok(());
     }
+    // A sub-agent may have been forgotten since, and a freeze of those above it still counts.
+    let lineage = payment.action.payer.lineage.iter().filter_map(|member| member.agent.parse().ok());
+    let nearest = lineage.rev().find(|id| settings.agent(*id).is_some());
+    require_unfrozen(settings, &payment.action.payer.wallet, payment.agent.and(nearest))
 }

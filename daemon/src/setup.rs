@@ -146,7 +146,15 @@ pub fn initial_settings(
 
 pub fn check_home_is_free(home: &Home) -> Result<()> {
     home.check_socket_path()?;
-    if home.vault().symlink_metadata().is_ok() { Err(vault_error(home, VaultError::Exists)) } else { Ok(()) }
+    if home.vault().symlink_metadata().is_ok() {
+        return Err(vault_error(home, VaultError::Exists));
+    }
+    if std::os::unix::net::UnixStream::connect(&home.socket).is_ok() {
+        let message = format!("the daemon of another wallet answers at {}", home.socket.display());
+        return Err(Error::new(Code::AlreadyExists, message)
+            .hint("unset AGENTPAY_DAEMON_SOCKET, or give the new wallet another --daemon-socket"));
+    }
+    Ok(())
 }
 
 /// Makes the folder, and closes it to other users.

@@ -2,8 +2,7 @@
 
 use agentpay_ledger::{Agent, Settings, Tx};
 use agentpay_policy::{Entry, List, RuleSpec, Source};
-use agentpay_protocol::call::Scope;
-use agentpay_protocol::call::SubAgent;
+use agentpay_protocol::call::{Scope, SubAgent};
 use agentpay_protocol::error::variant_name;
 use agentpay_protocol::{Code, Error, Period, Result};
 use serde_json::{Value, json};
@@ -18,9 +17,13 @@ const MAX_DEPTH: usize = 4;
 /// Live sub-agents under one top-level agent.
 const MAX_DESCENDANTS: usize = 64;
 
-/// Payments and charges carry their own lineage, so a dead sub-agent can be forgotten.
+/// Payments and charges carry their own lineage, so a dead sub-agent can be forgotten. A frozen one is
+/// kept, with those above it, or revoking it would set its signed payments free.
 fn forget_dead_sub_agents(settings: &mut Settings, now: jiff::Timestamp) {
-    let sub_agents = settings.agents.iter().filter(|agent| agent.parent.is_some());
+    let frozen = settings.agents.iter().filter(|agent| agent.frozen);
+    let kept: Vec<Uuid> = frozen.flat_map(|agent| settings.ancestry(agent)).map(|agent| agent.id).collect();
+    let sub_agents =
+        settings.agents.iter().filter(|agent| agent.parent.is_some() && !kept.contains(&agent.id));
     let dead: Vec<Uuid> =
         sub_agents.map(|agent| agent.id).filter(|id| live_agent(settings, *id, now).is_err()).collect();
     settings.agents.retain(|agent| !dead.contains(&agent.id));
@@ -35,10 +38,14 @@ fn add(tx: &mut Tx, principal: &Principal, terms: SubAgent, token_hash: [u8; 32]
     let root = settings.ancestry(&parent).last().map(|root| root.id);
     let family =
         settings.agents.iter().filter(|agent| settings.ancestry(agent).last().map(|top| top.id) == root);
-    if settings.ancestry(&parent).count() > MAX_DEPTH || family.count() > MAX_DESCENDANTS {
+    if settings.ancestry(&parent).count() > MAX_DEPTH {
+        return Err(Error::new(Code::RateLimited, format!("sub-agents nest at most {MAX_DEPTH} deep"))
+            .hint("have an agent further up add it"));
+    }
+    if family.count() > MAX_DESCENDANTS {
         return Err(Error::new(
             Code::RateLimited,
-            format!("sub-agents nest at most {MAX_DEPTH} deep, and at most {MAX_DESCENDANTS} live at once"),
+            format!("at most {MAX_DESCENDANTS} sub-agents live at once"),
         )
         .hint("revoke one with `agentpay subagent revoke`"));
     }
@@ -112,10 +119,7 @@ fn add(tx: &mut Tx, principal: &Principal, terms: SubAgent, token_hash: [u8; 32]
     settings.agents.push(agent.clone());
     let detail = json!({ "agent": agent.name, "id": agent.id, "scopes": agent.scopes, "expires_at": agent.expires_at, "budget": spec });
     let family = root.map(|root| root.to_string()).unwrap_or_default();
-    if !tx.within_daily_share(&format!("sub-agents of {family}"))? {
-        return Err(Error::new(Code::RateLimited, "this agent has made 500 sub-agents today")
-            .hint("try again tomorrow"));
-    }
+    tx.take_daily_share(&format!("sub-agents of {family}"), "this agent has made a sub-agent")?;
     tx.audit(&principal.actor(&settings), "added_sub_agent", detail)?;
     tx.set_settings(settings, Some(&agent.id.to_string()))?;
     Ok(agent)

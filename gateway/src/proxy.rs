@@ -69,7 +69,12 @@ fn as_fetch(parts: &Parts, body: Vec<u8>) -> Result<Fetch> {
     let setting = |name: &str| parts.headers.get(format!("{OURS}{name}")).map(text);
     let url = parts.uri.to_string().trim_start_matches('/').to_owned();
     if parts.method == Method::CONNECT || !url.starts_with("http") {
-        return Err(Error::invalid("the proxy cannot see a 402 inside a tunnel")
+        let cause = if parts.method == Method::CONNECT {
+            "the proxy cannot see a 402 inside a tunnel"
+        } else {
+            "the path is not a whole URL"
+        };
+        return Err(Error::invalid(cause)
             .hint("put the whole URL after its address: http://127.0.0.1:8402/https://host/path"));
     }
     let is_misspelt =

@@ -40,7 +40,7 @@ pub fn failure(error: &Error, mut body: Value) -> Response {
     body["error"] = json!(error);
     let mut response = (status_of(error.code), Json(body)).into_response();
     let advice = match error.code {
-        Code::RateLimited if error.hint.as_deref() == Some("try again tomorrow") => {
+        Code::RateLimited if error.lasts_until_tomorrow() => {
             Some((header::RETRY_AFTER, HeaderValue::from(3_600)))
         }
         Code::RateLimited | Code::DaemonUnavailable => Some((header::RETRY_AFTER, HeaderValue::from(1))),

@@ -1,7 +1,7 @@
 //! The hash-chained trail of decisions and changes.
 
-use agentpay_protocol::Result;
 use agentpay_protocol::audit::{AuditChain, AuditEntry};
+use agentpay_protocol::{Code, Error, Result};
 use rusqlite::params;
 use serde_json::{Value, json};
 
@@ -28,6 +28,13 @@ impl Tx<'_> {
     /// Counts one more entry against a share of the day's trail. False once that share is used up.
     pub fn within_daily_share(&self, share: &str) -> Result<bool> {
         self.within_share(share, DAILY_SHARE)
+    }
+
+    /// As [`Self::within_daily_share`], with a refusal that says what was `done` too often.
+    pub fn take_daily_share(&self, share: &str, done: &str) -> Result<()> {
+        let refusal =
+            || Error::new(Code::RateLimited, format!("{done} {DAILY_SHARE} times today")).until_tomorrow();
+        self.within_daily_share(share)?.then_some(()).ok_or_else(refusal)
     }
 
     pub fn within_share(&self, share: &str, most: u32) -> Result<bool> {

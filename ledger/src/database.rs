@@ -12,16 +12,17 @@ use agentpay_protocol::{Code, Error, Result};
 use rusqlite::{Connection, OpenFlags};
 use zeroize::Zeroizing;
 
-use crate::Settings;
 use crate::redo_log::{Epoch, RedoLog};
 use crate::schema::{self, FIRST_WITH_REDO_LOG, MIGRATIONS};
 use crate::tx::{storage, to_json};
 use crate::writes::{self, Writes};
+use crate::{Headings, Settings};
 
 pub struct Database {
     connection: Connection,
     /// Without one, as in memory or on a disk too full for it, each commit is a fold.
     log: Option<RedoLog>,
+    pub(crate) headings: Option<Headings>,
 }
 
 fn log_path(path: &Path) -> PathBuf {
@@ -77,9 +78,16 @@ impl Database {
         database.begin().map(|()| database)
     }
 
+    /// Keeps the daily sums under these headings.
+    #[must_use]
+    pub fn summing(mut self, headings: Headings) -> Self {
+        self.headings = Some(headings);
+        self
+    }
+
     fn with(connection: Connection, log: Option<RedoLog>) -> Self {
         connection.set_prepared_statement_cache_capacity(128);
-        Self { connection, log }
+        Self { connection, log, headings: None }
     }
 
     fn initialise(connection: Connection, settings: &Settings) -> Result<Self> {

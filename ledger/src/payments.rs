@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use rusqlite::params;
 use uuid::Uuid;
 
-use crate::tx::{from_json, to_json};
+use crate::tx::{from_json, storage, to_json};
 use crate::{Attempt, Lane, Payment, Stage, ToSign, Tx};
 
 /// Denied payments kept for each top-level agent.
@@ -30,6 +30,7 @@ impl Unread {
 
 impl Tx<'_> {
     pub fn save(&mut self, payment: &mut Payment) -> Result<()> {
+        self.move_daily_sums(payment)?;
         payment.revision += 1;
         payment.updated_at = self.now;
         self.announce(payment)?;
@@ -178,6 +179,20 @@ impl Tx<'_> {
 
     pub fn in_stage(&self, stage: Stage, limit: u32) -> Result<Vec<Payment>> {
         self.documents("SELECT body FROM payments WHERE stage = ?1 LIMIT ?2", (variant_name(&stage), limit))
+    }
+
+    /// Visits every payment whose signature may still move money, with only one in memory at a time.
+    pub fn each_live(&self, mut visit: impl FnMut(Payment) -> Result<()>) -> Result<()> {
+        let mut query =
+            self.connection.prepare("SELECT body FROM payments WHERE stage = ?1").map_err(storage)?;
+        for stage in Stage::LIVE {
+            for body in
+                query.query_map([variant_name(&stage)], |row| row.get::<_, String>(0)).map_err(storage)?
+            {
+                visit(from_json(&body.map_err(storage)?)?)?;
+            }
+        }
+        Ok(())
     }
 
     /// The payments in a stage that a top-level agent or its descendants made.

@@ -44,6 +44,15 @@ impl Tx<'_> {
         self.document("SELECT body FROM proposals WHERE id = ?1", [id.as_bytes()])
     }
 
+    /// All that wait and have not expired.
+    pub fn open_proposals(&self) -> Result<Vec<Proposal>> {
+        let query = "SELECT body FROM proposals INDEXED BY open_proposals
+                     WHERE body ->> 'status' = 'pending' AND unixepoch(body ->> '$.approval.expires_at') >= ?1";
+        let mut open: Vec<Proposal> = self.documents(query, [self.now.as_second()])?;
+        open.retain(|proposal| self.now < proposal.approval.expires_at);
+        Ok(open)
+    }
+
     /// Newest first.
     pub fn proposals(&self, limit: u32) -> Result<Vec<Proposal>> {
         self.documents("SELECT body FROM proposals ORDER BY rowid DESC LIMIT ?1", [limit])

@@ -74,7 +74,8 @@ impl RedoLog {
         while let Some(record) = self.read(self.end)? {
             self.end += size_on_disk(record.len());
         }
-        Ok(())
+        // That process may have died before it synced the last one.
+        self.file.sync_data()
     }
 
     pub fn stop_taking(&mut self) {
@@ -105,10 +106,16 @@ impl RedoLog {
         blocks.resize(size_on_disk(record.len()), 0);
 
         self.takes_more = false;
-        self.file.write_all_at(&blocks, self.end as u64)?;
-        self.file.sync_data()?;
+        self.write_at_end(&blocks).inspect_err(|_| {
+            // The caller hears of a failure, so a later start should not find the record.
+            let _ = self.write_at_end(&[0; BLOCK]);
+        })?;
         (self.end, self.takes_more) = (self.end + blocks.len(), true);
         Ok(())
+    }
+
+    fn write_at_end(&self, blocks: &[u8]) -> io::Result<()> {
+        self.file.write_all_at(blocks, self.end as u64).and_then(|()| self.file.sync_data())
     }
 
     /// Oldest first.

@@ -170,6 +170,11 @@ impl Network {
 }
 
 impl Settings {
+    /// Freezes everything. After a restore, the comparison with the chain then no longer ends the freeze.
+    pub fn freeze(&mut self) {
+        (self.frozen, self.frozen_before_restore) = (true, self.frozen_before_restore.map(|_| true));
+    }
+
     pub fn agent(&self, id: Uuid) -> Option<&Agent> {
         self.agents.iter().find(|agent| agent.id == id)
     }

@@ -90,7 +90,10 @@ impl Store {
             payments: RefCell::default(),
             is_quiet: false,
         };
-        store.run_now(|tx| tx.sync_meters(None)).map(|()| store)
+        store.run_now(|tx| tx.sync_meters(None))?;
+        // Paying does not need them. Where this fails, a report says so.
+        let _ = store.run_now(|tx| tx.renew_daily_sums());
+        Ok(store)
     }
 
     /// Runs one job on this thread.
@@ -135,6 +138,7 @@ impl Store {
             connection: self.database.connection(),
             writes: RefCell::new(self.database.no_writes()),
             compile: self.compile,
+            headings: self.database.headings,
             config: Arc::clone(&self.config.read().unwrap_or_else(PoisonError::into_inner)),
             cache: &self.cache,
             payments: &self.payments,
@@ -221,5 +225,45 @@ impl Store {
             (tx.config, tx.now) = (config, now);
         }
         self.database.control("RELEASE job")
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+    use crate::{Settings, SystemClock};
+
+    fn start(database: Database) -> Store {
+        Store::new(database, Arc::new(SystemClock), |_| Ok(Default::default()), Box::new(|_| {})).unwrap()
+    }
+
+    #[test]
+    fn a_job_cannot_write_once_a_failure_has_ended_its_transaction() {
+        let folder = tempfile::tempdir().unwrap();
+        let (path, key) = (folder.path().join("ledger.db"), [1; 32]);
+        drop(Database::create(&path, &key, &Settings::default()).unwrap());
+        let mut store = start(Database::open(&path, &key).unwrap());
+        for _ in 0..2 {
+            store.run_now(|tx| tx.audit("test", "kept", json!({}))).unwrap();
+        }
+        let heedless = |tx: &mut Tx| {
+            tx.connection.execute_batch("ROLLBACK").unwrap();
+            tx.audit("test", "lost", json!({}))
+        };
+        assert!(store.run_now(heedless).is_err());
+        assert_eq!(store.run_now(|tx| tx.audit_entries(0, 9, false)).unwrap().len(), 2);
+    }
+
+    #[test]
+    fn an_unreadable_old_payment_stops_reports_and_not_the_start() {
+        let database = Database::in_memory(&Settings::default()).unwrap().summing(|_| Ok(Vec::new()));
+        let damaged =
+            "INSERT INTO payments (id, root, wallet, network, stage, fingerprint, asked_approval, body)
+                       VALUES (x'01', '', '', '', '', '', 0, '{}')";
+        database.connection().execute_batch(damaged).unwrap();
+        let error = start(database).run_now(|tx| tx.daily_sums(0, "")).err().unwrap();
+        assert!(error.message.contains("could not be added up"), "{error}");
     }
 }

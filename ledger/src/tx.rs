@@ -21,6 +21,7 @@ pub struct Tx<'a> {
     pub(crate) cache: &'a RefCell<MeterCache>,
     pub(crate) payments: &'a RefCell<crate::payment_cache::PaymentCache>,
     pub(crate) compile: Compile,
+    pub(crate) headings: Option<crate::Headings>,
     pub(crate) config: Arc<Config>,
     pub(crate) committed: Committed,
     pub(crate) wall: Timestamp,
@@ -80,6 +81,10 @@ impl Tx<'_> {
 
     /// Every write goes through here, or it would be missing from the redo log.
     pub(crate) fn execute(&self, sql: &str, params: &[&dyn ToSql]) -> Result<usize> {
+        // A read that fails can end the transaction too. A write after that would reach the file by itself.
+        if self.connection.is_autocommit() {
+            return Err(storage("an earlier read or write failed"));
+        }
         self.writes.borrow_mut().execute(self.connection, sql, params)
     }
 

@@ -94,8 +94,11 @@ async fn require_public(url: &Url) -> Result<()> {
         "private_address",
         format!("{host} is a loopback, private or link-local address"),
     );
-    Err(Error::denied(vec![violation])
-        .hint(format!("an admin can allow it with a rule that has service = \"{host}\"")))
+    let hint = match host.starts_with('[') {
+        true => "use a name for the host, which an admin can then allow as a rule's service".into(),
+        false => format!("an admin can allow it with a rule that has service = \"{host}\""),
+    };
+    Err(Error::denied(vec![violation]).hint(hint))
 }
 
 pub fn failed(error: reqwest::Error) -> Error {

@@ -11,4 +11,3 @@ mod x402;
 pub use offer::{Means, Offer, Offers, read_offers, read_receipt};
 pub use request::Request;
 pub use reqwest::Response;
-pub use reqwest::header::HeaderMap;

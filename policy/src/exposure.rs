@@ -22,8 +22,20 @@ pub struct Exposure {
 /// What somebody who can act as all these payers can lose of one asset: as payments for
 /// `Measure::Amount`, or as fees on the asset's network for `Measure::Gas`.
 pub fn exposure(rules: &Rules, payers: &[Payer], asset: &Asset, measure: Measure) -> Exposure {
+    exposure_with_raise(rules, payers, asset, measure, Amount::ZERO)
+}
+
+/// As [`exposure`], while each budget over the asset has `raise` more room.
+pub fn exposure_with_raise(
+    rules: &Rules,
+    payers: &[Payer],
+    asset: &Asset,
+    measure: Measure,
+    raise: Amount,
+) -> Exposure {
+    let raise = if measure == Measure::Amount { raise } else { Amount::ZERO };
     let within = |seconds: Option<u64>| {
-        let question = Question { rules, asset, measure, seconds };
+        let question = Question { rules, asset, measure, seconds, raise };
         let each = sum(payers.iter().map(|payer| question.most_for(payer)));
         let shared = rules.iter().filter(|rule| {
             payers
@@ -40,6 +52,7 @@ struct Question<'a> {
     asset: &'a Asset,
     measure: Measure,
     seconds: Option<u64>,
+    raise: Amount,
 }
 
 impl Question<'_> {
@@ -85,7 +98,7 @@ impl Question<'_> {
             Window::Rolling(period) => self.seconds?.div_ceil(period.seconds()),
             Window::Calendar(unit, zone) => self.seconds?.div_ceil(shortest(*unit, zone)) + 1,
         };
-        Some(limit.most.times(windows))
+        Some(limit.most.times(windows).plus(self.raise))
     }
 }
 

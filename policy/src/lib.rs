@@ -17,7 +17,7 @@ mod usage;
 pub use action::{Action, Asset, Fee, Footprint, Leg, Member, Need, Payer, Purchasing, Purpose, Target};
 pub use compile::{Catalog, Problem};
 pub use decide::{Decision, decide};
-pub use exposure::{Exposure, exposure};
+pub use exposure::{Exposure, exposure, exposure_with_raise};
 pub use limit::{Limit, Reading};
 pub use quorum::{Quorum, merge as merge_quorums, quorums_met};
 pub use recurrence::{Recurrence, Run};

@@ -3,8 +3,7 @@
 use std::borrow::Cow;
 use std::collections::{BTreeMap, BTreeSet, HashMap};
 
-use agentpay_protocol::Amount;
-use agentpay_protocol::Period;
+use agentpay_protocol::{Amount, Period};
 
 use crate::calendar::Calendar;
 use crate::scope::{Among, Scope, admits};

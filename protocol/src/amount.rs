@@ -244,9 +244,10 @@ serde_as_text!(Wei);
 
 #[cfg(test)]
 mod tests {
-    use super::*;
     use proptest::prelude::*;
     use proptest::test_runner::RngSeed;
+
+    use super::*;
 
     fn base(text: &str, decimals: u8) -> Result<String, AmountError> {
         Ok(text.parse::<Amount>()?.to_base(decimals)?.to_string())

@@ -4,9 +4,8 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use uuid::Uuid;
 
-use crate::Code;
 use crate::view::Status;
-use crate::{Amount, Error};
+use crate::{Amount, Code, Error};
 
 pub const MAX_ROWS: usize = 100_000;
 /// Rows that one call of `pay_rows` may name.

@@ -154,6 +154,7 @@ pub struct Spend {
     #[serde(default)]
     pub transaction: TransactionOptions,
     #[serde(default)]
+    #[serde(deserialize_with = "Labels::strictly")]
     pub labels: Labels,
 }
 
@@ -190,6 +191,21 @@ pub struct Labels {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub invoice: Option<Invoice>,
 }
+
+impl Labels {
+    /// For requests. Replies flatten labels among other keys, so the type itself cannot refuse unknown ones.
+    pub(crate) fn strictly<'de, D: serde::Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        use serde::de::Error;
+        const KEYS: &[&str] = &["memo", "category", "metadata", "reference", "invoice"];
+        let given = serde_json::Map::deserialize(deserializer)?;
+        match given.keys().find(|key| !KEYS.contains(&key.as_str())) {
+            Some(unknown) => Err(D::Error::unknown_field(unknown, KEYS)),
+            None => Self::deserialize(Value::Object(given)).map_err(D::Error::custom),
+        }
+    }
+}
+
+pub const MAX_INVOICE_BYTES: usize = 4 * 1024 * 1024;
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]

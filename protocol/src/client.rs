@@ -94,6 +94,23 @@ impl Client {
         })
     }
 
+    /// The payment after its next change, or as it stands when the wait ends, which may be early.
+    pub fn next_of(&mut self, payment: &Payment, patience: Duration) -> Result<Payment> {
+        let timeout_ms = patience.as_millis().min(60_000) as u64;
+        match self.call(Call::Watch {
+            payment_id: payment.payment_id,
+            revision: payment.revision,
+            timeout_ms,
+        }) {
+            Ok(newer) => Ok(Payment { replayed: payment.replayed, ..newer }),
+            Err(error) if error.code == Code::RateLimited => {
+                std::thread::sleep(patience.min(Duration::from_millis(250)));
+                Ok(payment.clone())
+            }
+            Err(error) => Err(error),
+        }
+    }
+
     /// Tells the daemon that the result was passed on, so that an equal request is no longer a retry.
     pub fn acknowledge(&mut self, payment: &Payment) {
         if payment.idempotency_key.is_some()

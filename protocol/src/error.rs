@@ -89,6 +89,8 @@ impl Violation {
     }
 }
 
+const TOMORROW: &str = "try again tomorrow";
+
 impl Error {
     pub fn new(code: Code, message: impl Into<String>) -> Self {
         let message = message.into();
@@ -120,6 +122,16 @@ impl Error {
     #[must_use]
     pub fn hint(self, hint: impl Into<String>) -> Self {
         Self { hint: Some(hint.into()), ..self }
+    }
+
+    /// For a limit that is counted by the day.
+    #[must_use]
+    pub fn until_tomorrow(self) -> Self {
+        self.hint(TOMORROW)
+    }
+
+    pub fn lasts_until_tomorrow(&self) -> bool {
+        self.hint.as_deref() == Some(TOMORROW)
     }
 
     #[must_use]

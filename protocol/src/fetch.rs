@@ -54,6 +54,7 @@ pub struct Fetch {
     pub remote: bool,
     pub timeout_seconds: Option<u64>,
     pub max_bytes: Option<u64>,
+    #[serde(deserialize_with = "Labels::strictly")]
     pub labels: Labels,
 }
 

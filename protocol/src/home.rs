@@ -36,6 +36,16 @@ pub fn file_error(doing: &str, path: &Path, error: &std::io::Error) -> Error {
 impl Home {
     pub const LEDGER_FILES: [&str; 3] = ["ledger.db", "ledger.db-wal", "ledger.db-redo"];
 
+    /// Whether the daemon or this crate makes a file of this name in the home.
+    pub fn is_own_file(name: &str) -> bool {
+        let secrets = ["vault.bin", "vault.restoring", "agent.json", "agent.json.new"];
+        let daemons = ["daemon.lock", "daemon.log", "daemon.log.old", "daemon.sock"];
+        secrets.contains(&name)
+            || daemons.contains(&name)
+            || Self::LEDGER_FILES.contains(&name)
+            || name.starts_with(".vault-")
+    }
+
     /// Reads `AGENTPAY_HOME`; `socket` overrides the default socket path.
     pub fn locate(socket: Option<PathBuf>) -> Result<Self> {
         let dir = std::env::var_os("AGENTPAY_HOME")

@@ -37,7 +37,7 @@ pub const RECEIVE: &str = "receive";
 /// What a spend does, as the daemon decoded it. Nothing in it is the agent's word.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
-    /// `transfer`, `transfer-native`, `approve`, `broadcast`, `sign` or `fill-nonce`.
+    /// `transfer`, `transfer-native`, `approve`, `broadcast`, `sign`, `fetch`, `receive` or `fill-nonce`.
     pub command: String,
     pub description: String,
     pub chain_id: u64,

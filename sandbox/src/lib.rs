@@ -5,10 +5,9 @@ mod chain;
 mod execute;
 mod rpc;
 
+use alloy_primitives::{Address, address};
 pub use chain::{Chain, Entry, Step};
 pub use execute::Refusal;
-
-use alloy_primitives::{Address, address};
 
 /// Far from the ids of real chains, so that what is signed here is worthless anywhere else.
 pub const CHAIN_ID: u64 = 7_402_402_402;

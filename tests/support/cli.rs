@@ -196,6 +196,18 @@ impl Cli {
         self.used_of("amount")
     }
 
+    /// A report comes from daily sums, and with a filter from the payments themselves. Both must agree.
+    #[track_caller]
+    pub fn assert_sums_match_payments(&self) {
+        for by in ["agent", "recipient", "category"] {
+            let [summed, read] = ["", "--since 2000-01-01"]
+                .map(|filter| self.admin(&format!("report --by {by} {filter}")).ok());
+            for key in ["totals", "series", "internal", "paid_but_failed"] {
+                assert_eq!(summed[key], read[key], "{key} by {by}");
+            }
+        }
+    }
+
     pub fn apply(&self, policy: &str) -> Ran {
         self.admin(&format!("policy apply {}", self.write("policy.toml", policy)))
     }

@@ -144,7 +144,23 @@ impl App {
         self.rows().get(self.position()).map(|row| (*row).clone())
     }
 
+    /// Whatever comes newly into view is shown from its top, where a request has its amount and recipient.
+    fn scrolling_back(&mut self, act: impl FnOnce(&mut Self) -> Option<Effect>) -> Option<Effect> {
+        let in_view = |app: &Self| {
+            (app.view, app.row().as_ref().map(identity), app.popup.as_ref().map(std::mem::discriminant))
+        };
+        let (before, effect) = (in_view(self), act(self));
+        if in_view(self) != before {
+            self.scroll = 0;
+        }
+        effect
+    }
+
     pub fn update(&mut self, update: Update) -> Option<Effect> {
+        self.scrolling_back(|app| app.take_in(update))
+    }
+
+    fn take_in(&mut self, update: Update) -> Option<Effect> {
         match update {
             Update::Password(Ok(password)) => {
                 self.popup = None;
@@ -188,7 +204,11 @@ impl App {
                 .or_insert(Some(now))
                 .take_if(|since| now >= *since + TIME_TO_READ);
         }
-        if now >= self.last_key_at + self.lock_after && !self.is_locked() { self.lock() } else { None }
+        if now >= self.last_key_at + self.lock_after && !self.is_locked() {
+            self.scrolling_back(Self::lock)
+        } else {
+            None
+        }
     }
 
     fn lock(&mut self) -> Option<Effect> {
@@ -198,6 +218,10 @@ impl App {
     }
 
     pub fn press(&mut self, key: KeyEvent, now: Duration) -> Option<Effect> {
+        self.scrolling_back(|app| app.take_key(key, now))
+    }
+
+    fn take_key(&mut self, key: KeyEvent, now: Duration) -> Option<Effect> {
         self.last_key_at = now;
         self.shown_since.retain(|_, since| since.is_none());
         let with_control = key.modifiers.contains(KeyModifiers::CONTROL);
@@ -231,8 +255,7 @@ impl App {
             KeyCode::Up | KeyCode::Down => {
                 let position =
                     self.position().saturating_add_signed(if code == KeyCode::Down { 1 } else { -1 });
-                (self.selected, self.scroll) =
-                    (self.rows().get(position).map(|row| identity(row)).or(self.selected.take()), 0);
+                self.selected = self.rows().get(position).map(|row| identity(row)).or(self.selected.take());
                 return None;
             }
             KeyCode::Enter if matches!(self.view, View::Tokens | View::Networks | View::History) => {
@@ -242,7 +265,7 @@ impl App {
             KeyCode::Char(typed) => return self.obey(self.view.keys().find(|(key, ..)| *key == typed)?.1),
             _ => return None,
         };
-        (self.view, self.selected, self.scroll) = (VIEWS[view], None, 0);
+        (self.view, self.selected) = (VIEWS[view], None);
         self.ask_preview().filter(|_| self.view == View::Bootstrap)
     }
 
@@ -349,11 +372,10 @@ impl App {
     }
 
     fn fill(&mut self, mut form: Form, code: KeyCode, with_control: bool) -> Option<Effect> {
-        let (count, mut effect) = (form.fields.len(), None);
-        let value = &mut form.fields[form.focus].value;
+        let mut effect = None;
         match (code, form.subject.clone()) {
             (KeyCode::Enter, Subject::Password) => {
-                effect = Some(Effect::Unlock(Secret::new(value)));
+                effect = Some(Effect::Unlock(Secret::new(&form.fields[0].value)));
                 form = Form::new(Subject::Password);
             }
             (KeyCode::Esc, Subject::Password) => {}
@@ -381,14 +403,7 @@ impl App {
                 }
                 Err(error) => form.error = Some(explained(&error)),
             },
-            (KeyCode::Char('u'), _) if with_control => value.clear(),
-            (KeyCode::Char(typed), _) if !with_control => value.push(typed),
-            (KeyCode::Backspace, _) => {
-                value.pop();
-            }
-            (KeyCode::Tab | KeyCode::Down, _) => form.focus = (form.focus + 1) % count,
-            (KeyCode::BackTab | KeyCode::Up, _) => form.focus = (form.focus + count - 1) % count,
-            _ => {}
+            _ => form.edit(code, with_control),
         }
         self.popup = Some(Popup::Form(form));
         effect

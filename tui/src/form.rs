@@ -2,6 +2,7 @@
 
 use agentpay_protocol::admin::{Change, ManualApproval, NetworkChange, TokenChange};
 use agentpay_protocol::{Amount, Error, Result, Wei};
+use ratatui::crossterm::event::KeyCode;
 use serde_json::Value;
 use zeroize::Zeroizing;
 
@@ -34,6 +35,20 @@ pub struct Form {
 }
 
 impl Form {
+    /// A key that types into a field, or moves between them.
+    pub fn edit(&mut self, code: KeyCode, with_control: bool) {
+        let count = self.fields.len();
+        let value = &mut self.fields[self.focus].value;
+        match code {
+            KeyCode::Char('u') if with_control => value.clear(),
+            KeyCode::Char(typed) if !with_control => value.push(typed),
+            KeyCode::Backspace => drop(value.pop()),
+            KeyCode::Tab | KeyCode::Down => self.focus = (self.focus + 1) % count,
+            KeyCode::BackTab | KeyCode::Up => self.focus = (self.focus + count - 1) % count,
+            _ => {}
+        }
+    }
+
     pub fn new(subject: Subject) -> Self {
         let field = |label, value: &Value, blank| Field { label, value: Zeroizing::new(text(value)), blank };
         let empty = |label, blank| field(label, &Value::Null, blank);

@@ -16,14 +16,13 @@ use agentpay_protocol::client::Client;
 use agentpay_protocol::frame::Secret;
 use agentpay_protocol::home::Home;
 use agentpay_protocol::{Error, Period, Result};
+use app::{App, Effect};
+use link::Link;
 use ratatui::crossterm::event::{
     self, Event, KeyEventKind, KeyboardEnhancementFlags, PopKeyboardEnhancementFlags,
     PushKeyboardEnhancementFlags,
 };
 use ratatui::crossterm::{execute, terminal};
-
-use app::{App, Effect};
-use link::Link;
 
 const FRAME: Duration = Duration::from_millis(100);
 

@@ -13,12 +13,28 @@ const PAYEE: &str = "0x70997970C51812dc3A010C7d01b50e0d17dc79C8";
 
 fn request(number: u8) -> Value {
     let id = format!("00000000-0000-4000-8000-00000000000{number}");
-    json!({
-        "id": id, "payment_id": id, "created_at": "2027-01-15T08:00:00Z", "agent": "research", "amount": "75", "asset": "USDC",
-        "network_name": "base", "broadcast": true, "recipient": PAYEE, "recipient_is": "new", "description": format!("send 75 USDC to {PAYEE}"),
-        "max_fee": "0.0001", "fee_asset": "ETH", "intent": { "fee_limit": "0.001" }, "reasons": ["pocket money: 75 is above 10"],
-        "budget_after": [{ "remaining": "5", "limit": "100", "asset": "USDC", "window": "daily" }], "memo": "ticket\u{1b}[2J\u{202e}",
-    })
+    let (reasons, memo) = (["pocket money: 75 is above 10"], "ticket\u{1b}[2J\u{202e}");
+    let summary = json!({
+        "command": "transfer", "description": format!("send 75 USDC to {PAYEE}"), "chain_id": 8453, "network_name": "base",
+        "from": "0xf39Fd6e51aad88F6F4ce6aB8827279cffFb92266", "asset": "USDC", "asset_id": "erc20:0x1", "decimals": 6,
+        "amount": "75", "amount_wei": "75000000", "counterparty": PAYEE,
+    });
+    let intent = json!({
+        "agent": "research", "summary": summary, "broadcast": true, "max_fee": "0.0001", "fee_asset": "ETH",
+        "fee_limit": "0.001", "reasons": reasons, "agent_says": { "memo": memo },
+    });
+    let budget = json!({
+        "rule": "pocket money", "asset": "USDC", "window": "daily", "limit": "100", "used": "95", "remaining": "5",
+        "held": "0", "kind": "amount",
+    });
+    let mut request = json!({
+        "id": id, "payment_id": id, "status": "pending", "created_at": "2027-01-15T08:00:00Z",
+        "expires_at": "2027-01-16T08:00:00Z", "reasons": reasons, "needs": [], "approved_by": [], "intent": intent,
+        "agent": "research", "agent_key_id": id, "recipient": PAYEE, "recipient_is": "new", "broadcast": true,
+        "max_fee": "0.0001", "fee_asset": "ETH", "memo": memo, "budget_after": [budget],
+    });
+    agentpay_protocol::shown::extend(&mut request, summary);
+    request
 }
 
 fn app(in_colour: bool) -> App {
@@ -107,6 +123,22 @@ fn a_request_that_arrives_while_keys_are_pressed_is_never_the_one_approved() {
     app.update(Update::News(Topic::Approvals, Ok(json!([request(2)]))));
     let [Effect::Ask(_, call)] = &type_at(&mut app, "yay", 7_200)[..] else { panic!("not exactly one call") };
     assert_eq!(json!(call)["params"]["params"]["approval_request_id"], request(1)["id"]);
+}
+
+#[test]
+fn a_request_and_its_confirmation_are_shown_from_their_top() {
+    let mut app = app(true);
+    let shows_the_amount = |app: &App| drawn(app, 80, 24).to_string().contains("amount    75 USDC");
+    type_at(&mut app, "2", 0);
+    app.press(KeyCode::PageDown.into(), Duration::ZERO);
+    assert!(!shows_the_amount(&app));
+    app.update(Update::News(Topic::Approvals, Ok(json!([request(2)]))));
+    assert!(shows_the_amount(&app));
+
+    app.press(KeyCode::PageDown.into(), Duration::ZERO);
+    [1, 3].into_iter().for_each(|seconds| drop(app.rest(Duration::from_secs(seconds))));
+    type_at(&mut app, "a", 3_100);
+    assert!(app.popup.is_some() && shows_the_amount(&app));
 }
 
 #[test]

@@ -40,7 +40,7 @@ impl Vault {
 
     /// Writes the file, unless there is one.
     pub fn save_new(&mut self) -> Result<(), VaultError> {
-        self.file.body = self.sealed_body(&self.file.associated, None)?;
+        self.file.body = self.sealed_body(&self.data_key, &self.file.associated, None)?;
         self.file.write(&self.path, false)
     }
 
@@ -64,18 +64,20 @@ impl Vault {
     /// The key is on disk before it can sign.
     pub fn add(&mut self, key: WalletKey) -> Result<(), VaultError> {
         if self.keys.get(&key.account()).is_none() {
-            self.file.body = self.sealed_body(&self.file.associated, Some(&key))?;
+            self.file.body = self.sealed_body(&self.data_key, &self.file.associated, Some(&key))?;
             self.file.write(&self.path, true)?;
             self.keys.insert(Arc::new(key));
         }
         Ok(())
     }
 
+    /// The data key changes too, or an old copy of the file and its password would open keys added later.
     pub fn change_password(&mut self, password: &str) -> Result<PasswordKey, VaultError> {
-        let (mut file, password_key) = wrap(&self.data_key, self.file.header.account.clone(), password)?;
-        file.body = self.sealed_body(&file.associated, None)?;
+        let data_key = Locked::new(crate::random()?);
+        let (mut file, password_key) = wrap(&data_key, self.file.header.account.clone(), password)?;
+        file.body = self.sealed_body(&data_key, &file.associated, None)?;
         file.write(&self.path, true)?;
-        self.file = file;
+        (self.file, self.data_key) = (file, data_key);
         Ok(password_key)
     }
 
@@ -102,7 +104,12 @@ impl Vault {
     }
 
     /// The ledger's key, then each wallet's.
-    fn sealed_body(&self, associated: &[u8], extra: Option<&WalletKey>) -> Result<Vec<u8>, VaultError> {
+    fn sealed_body(
+        &self,
+        data_key: &Key,
+        associated: &[u8],
+        extra: Option<&WalletKey>,
+    ) -> Result<Vec<u8>, VaultError> {
         let keys = self.keys.all();
         // Sized beforehand, as growing would leave a copy behind.
         let mut body = Zeroizing::new(Vec::with_capacity(32 * (keys.len() + 2)));
@@ -110,7 +117,7 @@ impl Vault {
         for key in keys.iter().map(Arc::as_ref).chain(extra) {
             body.extend_from_slice(key.expose_secret().as_ref());
         }
-        seal(&self.data_key, associated, &body)
+        seal(data_key, associated, &body)
     }
 }
 
@@ -163,7 +170,10 @@ mod tests {
         let mut vault = Vault::new(&path, "old", first).unwrap();
         vault.save_new().unwrap();
         vault.add(second).unwrap();
+        let (old_copy, _) = Vault::open(&path, "old").unwrap();
         vault.change_password("new").unwrap();
+        vault.add(WalletKey::generate().unwrap()).unwrap();
+        assert!(unseal(&old_copy.data_key, &vault.file.associated, &vault.file.body).is_none());
 
         assert!(matches!(Vault::open(&path, "old"), Err(VaultError::WrongPassword)));
         let (opened, _) = Vault::open(&path, "new").unwrap();

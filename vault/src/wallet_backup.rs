@@ -107,7 +107,11 @@ impl WalletBackup {
         {
             return Err(ImportError::NotA("wallet backup of version 1"));
         }
-        if (*n, *r, *p) == COST { Ok(backup) } else { Err(ImportError::Cost) }
+        if (*n, *r, *p) == COST {
+            Ok(backup)
+        } else {
+            Err(ImportError::NotA("wallet backup with the scrypt cost of version 1"))
+        }
     }
 
     pub fn open(&self, password: &str) -> Result<WalletKey, ImportError> {

@@ -17,7 +17,7 @@ use uuid::Uuid;
 use crate::context::Context;
 use crate::output::Output;
 use crate::wait::Patience;
-use crate::{input, payment_json, render};
+use crate::{input, payment_output, render};
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -137,14 +137,14 @@ pub fn run(context: &Context, command: Command) -> Result<Output> {
             let payment: Payment =
                 client.call(Call::Admin(AdminCall::Resume { approval_request_id, rpc_url }))?;
             if !payment.broadcast || payment.status == Status::PendingApproval {
-                return Ok(payment_json::outcome(&payment, &Default::default()));
+                return Ok(payment_output::outcome(&payment, &Default::default()));
             }
             Ok(crate::payment::follow(
                 context,
                 client,
                 payment,
                 Patience::for_sending(no_wait, Duration::ZERO),
-                payment_json::outcome,
+                payment_output::outcome,
             )?
             .0)
         }

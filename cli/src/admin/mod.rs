@@ -2,7 +2,12 @@
 
 pub mod approvals;
 mod audit;
-pub mod backups;
+pub mod backup_notes;
+mod backups;
+mod destroy;
+mod drain;
+mod first_limits;
+mod key_source;
 mod keys;
 pub mod networks;
 mod notify;
@@ -16,6 +21,7 @@ use std::io::IsTerminal;
 
 use agentpay_protocol::admin::{AdminCall, Change, Listing, ZeroAllowance};
 use agentpay_protocol::call::Call;
+use agentpay_protocol::client::Client;
 use agentpay_protocol::{Error, Period, Result};
 use clap::{Args, Subcommand};
 use serde_json::Value;
@@ -23,7 +29,7 @@ use serde_json::Value;
 use crate::context::Context;
 use crate::output::{Output, WAITING};
 use crate::wait::Patience;
-use crate::{payment_json, read, render};
+use crate::{payment_output, read, render};
 
 #[derive(Subcommand)]
 pub enum Admin {
@@ -148,6 +154,19 @@ pub fn list(context: &Context, listing: Listing, columns: &[&str], if_empty: &st
     read::tabled(context.admin()?, Call::Admin(AdminCall::List(listing)), columns, if_empty)
 }
 
+pub fn rows(client: &mut Client, listing: Listing) -> Result<Vec<Value>> {
+    let key = match listing {
+        Listing::Networks => "networks",
+        Listing::Tokens => "tokens",
+        _ => return client.call(Call::Admin(AdminCall::List(listing))),
+    };
+    serde_json::from_value(client.call::<Value>(Call::Catalog)?[key].take()).map_err(Error::internal)
+}
+
+pub fn apply(client: &mut Client, changes: Vec<Change>) -> Result<Value> {
+    client.call(Call::Admin(AdminCall::Change(Box::new(Change::Several { changes }))))
+}
+
 pub fn change(context: &Context, change: Change) -> Result<Value> {
     call(context, AdminCall::Change(Box::new(change)))
 }
@@ -178,6 +197,8 @@ pub fn frozen(mut reply: Value) -> Output {
     reply["can_still_settle"] =
         open.iter().map(|payment| agentpay_protocol::shown::payment(payment, &Default::default())).collect();
     let table = render::table(&reply["can_still_settle"], &["payment_id", "status", "description"], "");
+    let more = reply["can_still_settle_count"].as_u64().unwrap_or(0).saturating_sub(open.len() as u64);
+    let table = if more > 0 { format!("{table}\nand {more} more") } else { table };
     let advice = "`agentpay admin payment cancel ID` and `agentpay admin zero-allowance` still work.";
     Output::new(
         reply,
@@ -239,7 +260,7 @@ pub fn run(context: &Context, command: Admin) -> Result<Output> {
                 client,
                 payment,
                 Patience::for_sending(false, Default::default()),
-                payment_json::outcome,
+                payment_output::outcome,
             )?
             .0)
         }

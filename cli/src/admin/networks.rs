@@ -1,6 +1,6 @@
 //! `admin chain` and `admin token`. The camelCase keys are those of AgentPay SDK.
 
-use agentpay_protocol::admin::{AdminCall, Change, Listing, NetworkChange, TokenChange};
+use agentpay_protocol::admin::{Change, Listing, NetworkChange, TokenChange};
 use agentpay_protocol::call::{Call, RpcQuery};
 use agentpay_protocol::client::Client;
 use agentpay_protocol::text::quoted;
@@ -8,7 +8,7 @@ use agentpay_protocol::{Amount, Code, Error, Result, Wei};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::changed;
+use super::{apply, changed, rows};
 use crate::context::Context;
 use crate::output::Output;
 use crate::render;
@@ -113,19 +113,6 @@ pub struct SetToken {
     /// Add the network too, under this id
     #[arg(long)]
     chain_id: Option<u64>,
-}
-
-pub fn rows(client: &mut Client, listing: Listing) -> Result<Vec<Value>> {
-    let key = match listing {
-        Listing::Networks => "networks",
-        Listing::Tokens => "tokens",
-        _ => return client.call(Call::Admin(AdminCall::List(listing))),
-    };
-    serde_json::from_value(client.call::<Value>(Call::Catalog)?[key].take()).map_err(Error::internal)
-}
-
-pub fn apply(client: &mut Client, changes: Vec<Change>) -> Result<Value> {
-    client.call(Call::Admin(AdminCall::Change(Box::new(Change::Several { changes }))))
 }
 
 pub fn chain(context: &Context, command: Chain) -> Result<Output> {

@@ -3,8 +3,7 @@
 use std::time::Duration;
 
 use agentpay_protocol::admin::{AdminCall, Change, Role};
-use agentpay_protocol::passkey;
-use agentpay_protocol::{Code, Error, Result};
+use agentpay_protocol::{Code, Error, Result, passkey};
 use clap::Subcommand;
 use serde_json::Value;
 use uuid::Uuid;

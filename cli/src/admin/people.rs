@@ -98,7 +98,7 @@ pub enum Wallet {
     /// Make a wallet with a new key
     Add { name: String },
     /// Add a wallet whose key exists
-    Import(Box<super::keys::Import>),
+    Import(Box<super::key_source::Import>),
     /// List the wallets
     List,
 }

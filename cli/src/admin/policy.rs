@@ -5,18 +5,18 @@ use std::path::{Path, PathBuf};
 use agentpay_protocol::admin::{AdminCall, Change, Explain, Listing, ManualApproval};
 use agentpay_protocol::call::Call;
 use agentpay_protocol::home::write_new_private;
+use agentpay_protocol::shown::{extend, summary_keys};
 use agentpay_protocol::view::{Forecast, Outcome};
 use agentpay_protocol::{Amount, Code, Error, Result, Wei};
 use clap::Subcommand;
 use jiff::Timestamp;
 use serde_json::{Value, json};
 
-use super::{call, change, changed, networks};
+use super::{call, change, changed};
 use crate::context::Context;
 use crate::output::Output;
 use crate::sdk::keys::with_sdk_keys;
 use crate::{input, render};
-use agentpay_protocol::shown::{extend, summary_keys};
 
 /// A megabyte of text, which takes two in UTF-16.
 const MAX_FILE_BYTES: u64 = 2 * 1024 * 1024;
@@ -105,7 +105,7 @@ fn text_of(file: &Path) -> Result<String> {
 }
 
 fn list_policies(context: &Context, ids: &[String]) -> Result<Output> {
-    let mut policies = networks::rows(&mut context.admin()?, Listing::Policies)?;
+    let mut policies = super::rows(&mut context.admin()?, Listing::Policies)?;
     let has_id = |policy: &Value, id: &String| {
         policy["id"].as_str().is_some_and(|own| own.eq_ignore_ascii_case(id.trim()))
     };

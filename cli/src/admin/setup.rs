@@ -3,21 +3,18 @@
 use std::path::PathBuf;
 
 use agentpay_daemon::Created;
-use agentpay_protocol::admin::{AdminCall, Change, KeySource, Listing, ManualApproval, TokenChange};
-use agentpay_protocol::client::Client;
+use agentpay_protocol::admin::{AdminCall, Change, KeySource};
+use agentpay_protocol::approver::Verdict;
 use agentpay_protocol::frame::Secret;
-use agentpay_protocol::text::quoted;
-use agentpay_protocol::{Amount, Error, Result, Wei};
+use agentpay_protocol::shown::extend;
+use agentpay_protocol::{Error, Result};
 use clap::Args;
 use serde_json::{Value, json};
 
-use super::networks::{apply, rows};
-use super::{backups, keys};
+use super::{backup_notes, backups, key_source};
 use crate::context::Context;
 use crate::output::Output;
-use crate::sdk;
-use crate::{daemon, input, render};
-use agentpay_protocol::shown::extend;
+use crate::{daemon, render, sdk};
 
 #[derive(Args)]
 pub struct Setup {
@@ -45,83 +42,6 @@ pub struct Setup {
     sdk: sdk::setup::Flags,
 }
 
-fn choose<'a>(question: &str, options: &'a [&Value], default: &str) -> Result<&'a Value> {
-    let names: Vec<&str> = options.iter().filter_map(|option| option["key"].as_str()).collect();
-    let default = if names.contains(&default) { default } else { names.last().copied().unwrap_or_default() };
-    input::ask(&format!("{question} ({})", names.join(", ")), default, |answer| {
-        let position = names.iter().position(|name| name.eq_ignore_ascii_case(answer));
-        position
-            .map(|position| options[position])
-            .ok_or_else(|| Error::invalid(format!("{} is not one of them", quoted(answer))))
-    })
-}
-
-/// Asks for the first limits, and returns what to tell of funding.
-fn dialogue(client: &mut Client, sandbox: bool) -> Result<String> {
-    let (networks, tokens) = (rows(client, Listing::Networks)?, rows(client, Listing::Tokens)?);
-    eprintln!("\nThe wallet is made. An agent can spend nothing that has no limit.");
-    let is_no = |answer: &str| Ok(answer.to_lowercase().starts_with('n'));
-    if !sandbox && input::ask("Set one now, on a public network? For a local chain, say no", "yes", is_no)? {
-        return Ok("Add a network with `agentpay admin chain add`, and a limit with `agentpay admin token set-chain`.".into());
-    }
-    let networks: Vec<&Value> = networks.iter().collect();
-    let network = choose("Network", &networks, if sandbox { "sandbox" } else { "base" })?;
-    let tokens: Vec<&Value> = tokens.iter().filter(|token| token["network"] == network["key"]).collect();
-    let token = choose("Token", &tokens, "usdc")?;
-    let (symbol, decimals) = (
-        render::cell(&token["symbol"]),
-        token["decimals"].as_u64().and_then(|it| it.try_into().ok()).unwrap_or(0),
-    );
-    let amount = |answer: &str| {
-        Ok(answer.parse::<Amount>().and_then(|amount| amount.to_base(decimals).map(|_| amount))?)
-    };
-    let (one, day) = if token["native"] == true { ("0.005", "0.02") } else { ("10", "50") };
-    let per_tx = input::ask(&format!("Most {symbol} in one payment"), one, amount)?;
-    let daily = input::ask(&format!("Most {symbol} in 24 hours"), day, amount)?;
-    let ask_from = input::ask("Ask you first, from this amount up", "never", |answer| match answer {
-        "never" => Ok(None),
-        _ if amount(answer)? > per_tx => {
-            Err(Error::invalid(format!("that is above the {per_tx} allowed in one payment")))
-        }
-        _ => amount(answer).map(Some),
-    })?;
-    let (key, on) = (render::cell(&token["key"]), render::cell(&network["key"]));
-    let limits = TokenChange {
-        key: key.clone(),
-        network: on.clone(),
-        per_tx: Some(per_tx),
-        daily: Some(daily),
-        ..TokenChange::default()
-    };
-    let mut changes = vec![Change::SetToken(limits), Change::SwitchNetwork { network: on.clone() }];
-    if let Some(from) = ask_from {
-        let (min_amount_wei, max_amount_wei) = (Wei(from.to_base(decimals)?), Wei(per_tx.to_base(decimals)?));
-        let (tokens, network) = (vec![key.clone()], Some(on.clone()));
-        changes.push(Change::AddManualApproval(ManualApproval {
-            min_amount_wei,
-            max_amount_wei,
-            priority: 100,
-            tokens,
-            allow_native_eth: false,
-            network,
-            recipient: None,
-        }));
-    }
-    apply(client, changes)?;
-    let funding = match on.as_str() {
-        "sandbox" => "It already holds play money.".into(),
-        _ => format!(
-            "Fund it on {} with {symbol}, and with a little {} for fees.",
-            render::cell(&network["name"]),
-            render::cell(&network["native_symbol"])
-        ),
-    };
-    let asks = ask_from.map(|from| format!(", and waits for you from {from} up")).unwrap_or_default();
-    Ok(format!(
-        "{funding}\nThe agent may pay {per_tx} {symbol} at a time and {daily} a day{asks}:\n  agentpay transfer --network {on} --token {key} --to ADDRESS --amount AMOUNT --broadcast"
-    ))
-}
-
 fn described(context: &Context, created: &Created, args: &Setup) -> (Value, String) {
     let mut shown = json!({ "command": "setup", "address": created.address, "agent_key_id": created.agent_key_id, "daemon_socket": context.home.socket });
     if args.print_agent_auth_token {
@@ -137,7 +57,7 @@ fn described(context: &Context, created: &Created, args: &Setup) -> (Value, Stri
 fn restore(context: &Context, path: &std::path::Path, args: &Setup) -> Result<Output> {
     let (home, password) = (&context.home, context.password(false)?);
     let created = agentpay_daemon::restore(home, path, &password)?;
-    backups::note_verified(home, path, &json!(agentpay_daemon::addresses(home, &password)?));
+    backup_notes::note_verified(home, path, &json!(agentpay_daemon::addresses(home, &password)?));
     let (mut shown, text) = described(context, &created, args);
     shown["frozen"] = json!(true);
     if !args.no_start {
@@ -161,8 +81,8 @@ fn restore(context: &Context, path: &std::path::Path, args: &Setup) -> Result<Ou
 fn create(context: &Context, args: &Setup) -> Result<(Created, Option<Secret>)> {
     let password = context.password(true)?;
     let key = match (&args.key_file, &args.restore_wallet_from) {
-        (Some(path), _) => Some(KeySource::Hex(keys::secret_file(path)?)),
-        (None, Some(path)) => Some(keys::wallet_backup_source(context, path, &args.backup_password)?),
+        (Some(path), _) => Some(KeySource::Hex(key_source::secret_file(path)?)),
+        (None, Some(path)) => Some(key_source::wallet_backup_source(context, path, &args.backup_password)?),
         (None, None) => None,
     };
     let backup_password = match &key {
@@ -175,7 +95,7 @@ fn create(context: &Context, args: &Setup) -> Result<(Created, Option<Secret>)> 
     )?;
     args.restore_wallet_from
         .iter()
-        .for_each(|path| backups::note_verified(&context.home, path, &json!([created.address])));
+        .for_each(|path| backup_notes::note_verified(&context.home, path, &json!([created.address])));
     Ok((created, backup_password))
 }
 
@@ -189,7 +109,11 @@ fn reuse(context: &Context, args: &Setup) -> Result<(Created, Option<Secret>)> {
     let agent = context.home.saved_agent().map_or("main".into(), |agent| agent.agent_key_id.to_string());
     let reply = super::change(context, Change::RotateAgentToken { agent })?;
     if let Some(id) = reply["approval_request_id"].as_str() {
-        return Err(Error::invalid(format!("changes need a quorum, and this one waits as request {id}"))
+        // Its token is dropped here, so approving it would lock the agent out.
+        let (approval_request_id, reason) =
+            (id.parse().map_err(Error::internal)?, Some("withdrawn by setup".into()));
+        super::call(context, AdminCall::Decide { approval_request_id, decision: Verdict::Reject, reason })?;
+        return Err(Error::invalid("changes need a quorum, so setup cannot make them")
             .hint("use `agentpay admin agent rotate` and `admin token set-chain`"));
     }
     let agent_key_id = serde_json::from_value(reply["agent_key_id"].clone()).map_err(Error::internal)?;
@@ -233,7 +157,7 @@ fn configure(
         extend(shown, told);
         return Ok(next);
     }
-    talks.then(|| dialogue(&mut context.admin()?, args.sandbox)).transpose()
+    talks.then(|| super::first_limits::ask(&mut context.admin()?, args.sandbox)).transpose()
 }
 
 pub fn run(context: &Context, args: Setup) -> Result<Output> {
@@ -286,7 +210,7 @@ pub fn run(context: &Context, args: Setup) -> Result<Output> {
         text = format!("\n{}\n{text}", render::qr_code(&created.address));
     }
     let start = if args.no_start { "\nStart the daemon with `agentpay daemon start`." } else { "" };
-    let backup = if backups::is_backed_up(home, &created.address) {
+    let backup = if backup_notes::is_backed_up(home, &created.address) {
         ""
     } else {
         "\nBack it up before you fund it: agentpay admin backup export --output FILE"

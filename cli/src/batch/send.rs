@@ -44,6 +44,7 @@ pub fn all(context: &Context, client: &mut Client, plan: &mut Plan, broadcast: b
         format!("{{wide_bar}} {{pos}} of {{len}} rows {}", if broadcast { "mined" } else { "signed" });
     bar.set_style(indicatif::ProgressStyle::with_template(&label).map_err(Error::internal)?);
     let (mut waiting, mut open, mut moved_at) = (&queue[..], Vec::new(), Instant::now());
+    let mut limited = None;
     while !(waiting.is_empty() && open.is_empty()) && moved_at.elapsed() < RECEIPT {
         if is_told_to_stop.load(Ordering::Relaxed) {
             return Err(Error::new(Code::Cancelled, "the command was stopped"));
@@ -59,6 +60,7 @@ pub fn all(context: &Context, client: &mut Client, plan: &mut Plan, broadcast: b
             look: keys(&open),
         })) {
             Ok(payments) => {
+                limited = None;
                 (open, waiting) = ([next, &open].concat(), rest);
                 open.iter()
                     .zip(payments)
@@ -70,15 +72,15 @@ pub fn all(context: &Context, client: &mut Client, plan: &mut Plan, broadcast: b
                     continue;
                 }
             }
-            Err(error) if error.code == Code::RateLimited => {}
+            Err(error) if error.code == Code::RateLimited => limited = Some(error),
             Err(error) => return Err(error),
         }
         std::thread::sleep(PAUSE.max(moved_at.elapsed() / 10));
     }
     bar.finish_and_clear();
-    if waiting.is_empty() {
-        Ok(())
-    } else {
-        Err(Error::new(Code::RpcUnavailable, "no row was mined for 30 s, so no more are sent"))
-    }
+    let stalled = || {
+        let (done, seconds) = (if broadcast { "mined" } else { "signed" }, RECEIPT.as_secs());
+        Error::new(Code::RpcUnavailable, format!("no row was {done} for {seconds} s, so no more are started"))
+    };
+    if waiting.is_empty() { Ok(()) } else { Err(limited.unwrap_or_else(stalled)) }
 }

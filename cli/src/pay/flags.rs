@@ -1,15 +1,18 @@
 //! The flags that spending commands share.
 
+use std::time::Duration;
+
+use agentpay_protocol::call::{Call, Labels, Operation, Quantity, Spend, TransactionOptions};
+use agentpay_protocol::client::Client;
+use agentpay_protocol::shown::Style;
+use agentpay_protocol::text::quoted;
+use agentpay_protocol::{Error, Result, Wei};
+use clap::Args;
+
+use super::submit::submit;
 use crate::context::Context;
 use crate::output::Output;
 use crate::wait::Patience;
-use agentpay_protocol::call::{Labels, Operation, Quantity, Spend, TransactionOptions};
-use agentpay_protocol::shown::Style;
-use agentpay_protocol::{Error, Result, Wei};
-use clap::Args;
-use std::time::Duration;
-
-use super::submit::submit;
 
 #[derive(Args)]
 #[group(multiple = false)]
@@ -107,6 +110,18 @@ pub(super) fn missing(flag: &str) -> Error {
 }
 
 impl Request {
+    /// For a request that does not carry `--from` to the daemon.
+    pub fn check_from(&self, client: &mut Client) -> Result<()> {
+        let Some(from) = self.from.as_deref().map(str::trim) else { return Ok(()) };
+        let identity: serde_json::Value = client.call(Call::Identity)?;
+        let [address, name] = ["address", "wallet"].map(|key| identity[key].as_str().unwrap_or_default());
+        if [address, name].iter().any(|own| own.eq_ignore_ascii_case(from)) {
+            return Ok(());
+        }
+        Err(Error::invalid(format!("--from {} is not this agent's wallet, {address}", quoted(from)))
+            .hint("leave --from out"))
+    }
+
     pub fn labels(&self) -> Result<Labels> {
         let not_json = |error| {
             Error::invalid(format!("--metadata is not JSON: {error}")).hint("write it as '{\"order\": 17}'")

@@ -8,17 +8,17 @@ use std::path::PathBuf;
 
 use agentpay_protocol::call::{Operation, Quantity, Spend};
 use agentpay_protocol::link::Link;
+use agentpay_protocol::shown::Style;
 use agentpay_protocol::{Error, Result, Wei};
 use clap::Args;
-
-use crate::context::Context;
-use crate::output::Output;
-use crate::receipt;
-use agentpay_protocol::shown::Style;
 pub use flags::Request;
 use flags::{Sending, Size, missing};
 pub use sign::{Sign, sign};
 pub use submit::{cut_off, dry_run, if_cut_off};
+
+use crate::context::Context;
+use crate::output::Output;
+use crate::receipt;
 
 #[derive(Args)]
 pub struct Paying {

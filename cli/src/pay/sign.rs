@@ -1,18 +1,19 @@
 //! `sign`: permits, authorizations, messages and typed data.
 
-use crate::context::Context;
-use crate::input;
-use crate::output::Output;
-use crate::wait::Patience;
+use std::path::PathBuf;
+use std::time::Duration;
+
 use agentpay_protocol::call::{Operation, Scheme};
 use agentpay_protocol::shown::Style;
 use agentpay_protocol::{Period, Result};
 use clap::{Args, Subcommand};
-use std::path::PathBuf;
-use std::time::Duration;
 
 use super::flags::{Request, Size};
 use super::submit::submit;
+use crate::context::Context;
+use crate::input;
+use crate::output::Output;
+use crate::wait::Patience;
 
 #[derive(Args)]
 pub struct Authorize {

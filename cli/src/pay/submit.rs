@@ -1,16 +1,16 @@
 //! Hands a spend to the daemon, and says what is known of it if that is cut off.
 
-use crate::context::Context;
-use crate::output::Output;
-use crate::payment_json;
-use crate::receipt;
-use crate::render;
-use crate::wait::{self, Patience, Waiter};
+use std::sync::Arc;
+
 use agentpay_protocol::call::{Call, Spend};
 use agentpay_protocol::shown::Style;
 use agentpay_protocol::view::{Forecast, Outcome, Payment};
 use agentpay_protocol::{Code, Error, Result};
-use std::sync::Arc;
+
+use crate::context::Context;
+use crate::output::Output;
+use crate::wait::{self, Patience, Waiter};
+use crate::{payment_output, receipt, render};
 
 /// Says that the payment may exist, and what is safe to do about that.
 pub fn cut_off(cause: Error, has_key: bool, again: bool, known: Option<&Payment>) -> Error {
@@ -55,7 +55,7 @@ pub fn submit(
     }
     let (key, again, shown) = (spend.idempotency_key.is_some(), spend.again, style.clone());
     let interrupted = move |payment: Option<&Payment>| match payment {
-        Some(payment) => payment_json::outcome(payment, &shown),
+        Some(payment) => payment_output::outcome(payment, &shown),
         None => cut_off(
             Error::new(Code::Cancelled, "the command was stopped before the daemon answered"),
             key,
@@ -78,7 +78,7 @@ pub fn submit(
         false => first,
     };
     payment.warnings.extend(unkept.map(|error| format!("only the invoice's hash is kept: {error}")));
-    Ok(wait::acknowledged(payment_json::outcome(&payment, &style), client, &payment))
+    Ok(wait::acknowledged(payment_output::outcome(&payment, &style), client, &payment))
 }
 
 pub fn dry_run(forecast: Forecast) -> Output {

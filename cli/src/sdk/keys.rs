@@ -1,9 +1,8 @@
 //! Networks, tokens and rules under the keys that the SDK prints.
 
 use agentpay_protocol::Amount;
-use serde_json::{Value, json};
-
 use agentpay_protocol::shown::extend;
+use serde_json::{Value, json};
 
 pub fn sdk_chain(network: &Value) -> Value {
     let mut shown = network.clone();
@@ -11,8 +10,13 @@ pub fn sdk_chain(network: &Value) -> Value {
     shown
 }
 
+/// Null where no network is active.
+pub fn active(networks: &[Value]) -> &Value {
+    networks.iter().find(|network| network["active"] == true).unwrap_or(&Value::Null)
+}
+
 pub fn sdk_active(networks: &[Value]) -> Value {
-    let active = networks.iter().find(|network| network["active"] == true).unwrap_or(&Value::Null);
+    let active = active(networks);
     json!({ "chainId": active["chain_id"], "chainName": active["name"], "rpcUrl": active["rpc_urls"][0] })
 }
 

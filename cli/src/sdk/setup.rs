@@ -5,16 +5,16 @@ use std::path::PathBuf;
 use agentpay_protocol::admin::{AdminCall, Change, Listing, NetworkChange, TokenChange};
 use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
+use agentpay_protocol::shown::extend;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Amount, Code, Error, Result, U256, Wei};
 use clap::Args;
 use serde_json::{Value, json};
 
-use crate::admin::networks::{apply, rows};
+use crate::admin::{apply, rows};
 use crate::context::Context;
 use crate::output::Output;
 use crate::render;
-use agentpay_protocol::shown::extend;
 
 /// For one payment, a day and a week, in token units, for an amount that is not given.
 const DEFAULT_LIMITS: [u64; 3] = [1, 5, 20];
@@ -181,10 +181,7 @@ impl Flags {
     /// The network that the flags are about, after it was given their endpoint and made active.
     fn activate(&self, client: &mut Client) -> Result<Value> {
         let networks = rows(client, Listing::Networks)?;
-        let active = networks
-            .iter()
-            .find(|network| network["active"] == true)
-            .and_then(|network| network["key"].as_str());
+        let active = super::keys::active(&networks)["key"].as_str();
         let typed = self.network.as_deref().or(active).unwrap_or("bsc");
         let mut network = apply(client, vec![Change::SwitchNetwork { network: typed.into() }])?;
         let change = NetworkChange {
@@ -305,7 +302,7 @@ impl Flags {
 
 /// Adds the keys that scripts read from the SDK's setup.
 pub fn add_keys(context: &Context, shown: &mut Value) {
-    let config = super::config::values(context);
+    let config = super::wallet::values(context);
     let token = shown.get("agent_auth_token").cloned();
     let keys = json!({
         "agentKeyId": shown["agent_key_id"], "agentAuthTokenRedacted": token.is_none(), "agentAuthToken": token.unwrap_or(json!("<redacted>")),

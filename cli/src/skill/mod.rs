@@ -9,14 +9,15 @@ use agentpay_protocol::frame::Auth;
 use agentpay_protocol::home::file_error;
 use agentpay_protocol::{Error, Result};
 use clap::{Subcommand, ValueEnum};
+use merge::Server;
 use serde_json::json;
 
 use crate::context::Context;
 use crate::input;
 use crate::output::Output;
 use crate::whole_file::WholeFile;
-use merge::Server;
 
+const TOKEN_VARIABLE: &str = "AGENTPAY_AGENT_AUTH_TOKEN";
 const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
 
 #[derive(Subcommand)]
@@ -89,10 +90,7 @@ fn server(context: &Context) -> Result<Server> {
             .unwrap_or_default()
             .to_owned();
         if let Auth::Agent { token, .. } | Auth::Token(token) = context.agent_auth()? {
-            variables.extend([
-                ("AGENTPAY_AGENT_KEY_ID", id),
-                ("AGENTPAY_AGENT_AUTH_TOKEN", token.expose().into()),
-            ]);
+            variables.extend([("AGENTPAY_AGENT_KEY_ID", id), (TOKEN_VARIABLE, token.expose().into())]);
         }
     }
     Ok(Server { command, variables })
@@ -141,10 +139,10 @@ pub fn run(context: &Context, Skill::Install { hosts, folders }: Skill) -> Resul
     for (path, text) in &files {
         std::fs::create_dir_all(path.parent().unwrap_or(path))
             .map_err(|error| file_error("write", path, &error))?;
-        WholeFile::open(path)?.fill(text.as_bytes())?;
+        WholeFile::open(path)?.private(text.contains(TOKEN_VARIABLE)).fill(text.as_bytes())?;
     }
     let agent = if context.names_an_agent() {
-        "the agent that was named, whose token is now in the entry"
+        "the agent that was named, unless the entry has a url and so was left as it is"
     } else {
         "the agent saved in the home, unless the entry has a token of its own"
     };

@@ -1,7 +1,6 @@
 //! The one way by which settings change: checked, applied whole, audited, and put to a quorum if one is set.
 
-use agentpay_ledger::Agent;
-use agentpay_ledger::{Approval, Proposal, Settings, Stage, Tx};
+use agentpay_ledger::{Agent, Approval, Proposal, Settings, Tx};
 use agentpay_policy::Quorum;
 use agentpay_protocol::admin::{Change, Role};
 use agentpay_protocol::approver::Verdict;
@@ -22,6 +21,8 @@ use crate::principal::{new_token, require_movable, token_hash, unauthorized};
 use crate::{Engine, Principal, Ticket, catalog, report};
 
 const MAX_STEPS: usize = 200;
+/// Of the payments that can still settle after a freeze.
+const MAX_LISTED: usize = 6_000;
 
 /// A change with all that is random or read from a chain fixed, so that it comes out the same
 /// when a quorum has it applied later.
@@ -72,21 +73,25 @@ fn only_stops(change: &Change) -> bool {
     )
 }
 
-fn commit(tx: &mut Tx, actor: &str, steps: &[Step], applied: Applied) -> Result<Value> {
+fn commit(tx: &mut Tx, actor: &str, steps: &[Step], mut applied: Applied) -> Result<Value> {
     let kinds: Vec<Value> = steps.iter().map(|step| json!(step.change)["kind"].take()).collect();
     tx.audit(actor, "changed_settings", json!({ "by": kinds, "changes": applied.changes }))?;
+    // Outside the difference, which people approve and which must come out the same later.
+    applied.settings.raises.retain(|raise| raise.until > tx.now);
     tx.set_settings(applied.settings, None)?;
     let mut reply = applied.reply;
     if steps.iter().any(|step| matches!(step.change, Change::Freeze { .. })) {
-        let settings = &tx.config().settings;
-        let live = Stage::LIVE
-            .into_iter()
-            .map(|stage| tx.in_stage(stage, 1_000))
-            .collect::<Result<Vec<_>>>()?
-            .concat();
-        let frozen = live.iter().filter(|payment| require_movable(settings, payment).is_err());
-        reply["can_still_settle"] =
-            json!(frozen.map(|payment| report::payment_view(settings, payment)).collect::<Result<Vec<_>>>()?);
+        let (settings, mut listed, mut count) = (&tx.config().settings, Vec::new(), 0);
+        tx.each_live(|payment| {
+            if require_movable(settings, &payment).is_err() {
+                count += 1;
+                listed.extend(
+                    (count <= MAX_LISTED).then(|| report::payment_view(settings, &payment)).transpose()?,
+                );
+            }
+            Ok(())
+        })?;
+        (reply["can_still_settle"], reply["can_still_settle_count"]) = (json!(listed), json!(count));
     }
     Ok(reply)
 }

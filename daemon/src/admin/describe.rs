@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 
+use agentpay_chain::address::checksummed;
 use agentpay_chain::http::redact;
 use agentpay_ledger::Settings;
 use agentpay_protocol::text::quoted;
@@ -9,7 +10,7 @@ use agentpay_protocol::words;
 use serde_json::{Map, Value, json};
 use sha2::{Digest, Sha256};
 
-use super::standing;
+use super::{receivers, watches};
 
 /// Shows that a secret has changed, without showing it.
 fn tag(secret: impl AsRef<[u8]>) -> String {
@@ -69,17 +70,21 @@ fn standing_items(settings: &Settings) -> Vec<(String, Value)> {
         format!("{} on {network}", settings.token(asset).map_or(&asset.id, |token| &token.symbol))
     };
     let schedules = settings.schedules.iter().map(|it| {
-        let contact = settings.contacts.iter().find(|contact| contact.address == it.to).map(|contact| format!(" ({})", contact.name));
-        let first_runs: Vec<_> = it.recurrence.runs(None).into_iter().flatten().take(3).map(|run| words::time(run.at)).collect();
+        let contact = settings.contacts.iter().find(|contact| contact.address == it.to);
+        let to =
+            checksummed(&it.to) + &contact.map(|contact| format!(" ({})", contact.name)).unwrap_or_default();
+        let runs = it.recurrence.runs(None).into_iter().flatten();
+        let first_runs: Vec<_> = runs.take(3).map(|run| words::time(run.at)).collect();
+        let total = it.recurrence.count.map(|count| it.amount.times(count.into()).to_string());
         let item = json!({
-            "pays": format!("{} {}", it.amount, asset(&it.asset)), "to": agentpay_chain::address::checksummed(&it.to) + &contact.unwrap_or_default(),
+            "pays": format!("{} {}", it.amount, asset(&it.asset)), "to": to,
             "runs": crate::schedule::terms::in_words(&it.recurrence), "starting": first_runs,
-            "total": it.recurrence.count.map_or("unbounded".into(), |count| it.amount.times(count.into()).to_string()),
+            "total": total.unwrap_or("unbounded".into()),
             "catch-up": it.catch_up, "agent": agent(&it.agent.to_string()),
             "state": Some(it.state).filter(|state| *state != agentpay_ledger::ScheduleState::Active),
             "category": it.category.as_deref().map(quoted), "memo": it.memo.as_deref().map(quoted),
         });
-(format!("schedule {}", it.name), item)
+        (format!("schedule {}", it.name), item)
     });
     let raises = settings.raises.iter().map(|it| {
         (
@@ -88,7 +93,7 @@ fn standing_items(settings: &Settings) -> Vec<(String, Value)> {
         )
     });
     let watches = settings.watches.iter().map(|it| {
-        (format!("watch of {} in {}", asset(&it.asset), it.wallet), standing::watch_view(settings, it))
+        (format!("watch of {} in {}", asset(&it.asset), it.wallet), watches::watch_view(settings, it))
     });
     let webhooks = settings.webhooks.iter().map(|it| {
         (
@@ -97,7 +102,7 @@ fn standing_items(settings: &Settings) -> Vec<(String, Value)> {
         )
     });
     let telegram = settings.telegram.iter().map(|bot| {
-        let mut item = standing::telegram_view(settings);
+        let mut item = receivers::telegram_view(settings);
         (item["token"], item["pairing"]) = (
             tag(bot.token.expose().to_owned() + &bot.api_url).into(),
             json!(bot.pairing.map(|(hash, _)| tag(hash))),

@@ -6,8 +6,7 @@ use agentpay_protocol::{Error, Result};
 use serde_json::{Value, json};
 
 use super::change::Step;
-use crate::names;
-use crate::schedule;
+use crate::{names, schedule};
 
 pub struct Edit<'a> {
     pub tx: &'a Tx<'a>,
@@ -55,12 +54,11 @@ impl Edit<'_> {
             Change::SetQuorum { need } => self.set_quorum(need),
             Change::SetApprovalLimits { expires_after, max_open } => {
                 let settings = &mut self.settings;
-                if max_open.is_some_and(|most| !(1..=200).contains(&most))
-                    || expires_after.is_some_and(|it| it.seconds() > 30 * 86_400)
-                {
-                    return Err(Error::invalid(
-                        "an agent may have from 1 to 200 open requests, and each lasts at most 30 days",
-                    ));
+                if max_open.is_some_and(|most| !(1..=200).contains(&most)) {
+                    return Err(Error::invalid("an agent may have from 1 to 200 open requests"));
+                }
+                if expires_after.is_some_and(|it| it.seconds() > 30 * 86_400) {
+                    return Err(Error::invalid("a request lasts at most 30 days"));
                 }
                 settings.approval_lifetime = expires_after.unwrap_or(settings.approval_lifetime);
                 settings.max_open_approvals = max_open.unwrap_or(settings.max_open_approvals);

@@ -11,8 +11,8 @@ use jiff::Timestamp;
 use serde_json::{Value, json};
 
 use super::networks::fee_rule_id;
-use super::standing;
 use super::tokens::token_rule_id;
+use super::{receivers, watches};
 use crate::principal::live_agent;
 use crate::{Engine, names};
 
@@ -95,12 +95,12 @@ impl Engine {
             Listing::Contacts => Ok(settings.contacts.iter().map(|it| contact(settings, it)).collect()),
             Listing::Approvers => Ok(json!(settings.approvers)),
             Listing::Policies => Ok(config.rules.iter().map(|rule| policy(settings, rule)).collect()),
-            Listing::Webhooks => Ok(settings.webhooks.iter().map(standing::webhook_view).collect()),
+            Listing::Webhooks => Ok(settings.webhooks.iter().map(receivers::webhook_view).collect()),
             Listing::Deliveries => self.deliveries().await,
             Listing::Watches => {
-                Ok(settings.watches.iter().map(|it| standing::watch_view(settings, it)).collect())
+                Ok(settings.watches.iter().map(|it| watches::watch_view(settings, it)).collect())
             }
-            Listing::Telegram => Ok(standing::telegram_view(settings)),
+            Listing::Telegram => Ok(receivers::telegram_view(settings)),
             Listing::AlertKinds => {
                 let reaction = |kind: &str| {
                     settings

@@ -1,28 +1,20 @@
 //! Changes to networks, with the rules that their flags stand for.
 
-use std::time::Duration;
-
-use agentpay_chain::abi::Erc20;
-use agentpay_chain::address::{chain_id, network_id, token_address};
-use agentpay_chain::node::At;
-use agentpay_chain::{RpcError, builtin, http};
+use agentpay_chain::address::{chain_id, network_id};
+use agentpay_chain::{builtin, http};
 use agentpay_ledger::{Network, Settings, Stage};
-use agentpay_policy::{Asset, Entry, List, RuleSpec, Source};
-use agentpay_protocol::admin::{Change, NetworkChange};
+use agentpay_policy::{Entry, List, RuleSpec, Source};
+use agentpay_protocol::admin::NetworkChange;
 use agentpay_protocol::text::{is_hidden, quoted};
-use agentpay_protocol::{Code, Error, Result};
+use agentpay_protocol::{Error, Result};
 use serde_json::{Value, json};
 
 use super::edit::Edit;
 use super::listing;
 use super::rules::rule_id;
-use super::tokens::asset_of;
-use crate::pay::quote::check_decimals;
-use crate::{Engine, names};
+use crate::names;
 
-const MAX_RPC_URLS: usize = 8;
-/// An endpoint that takes longer is saved unchecked.
-const CHECK_TIMEOUT: Duration = Duration::from_secs(6);
+pub(super) const MAX_RPC_URLS: usize = 8;
 
 pub fn fee_rule_id(network: &str) -> String {
     rule_id(&format!("network {network}"))
@@ -65,19 +57,18 @@ pub fn set_network(settings: &mut Settings, change: NetworkChange) -> Result<Net
         .or(known)
         .ok_or_else(|| Error::invalid(format!("the network {key} is new, so it needs --chain-id")))?;
     let chain = chain_id(&id)?;
-    if !(1..1 << 53).contains(&chain)
-        || change.confirmations.is_some_and(|depth| !(1..=1_000_000).contains(&depth))
-    {
-        return Err(Error::invalid(
-            "the chain id must be from 1 to 2^53, and --confirmations from 1 (in a block) to 1000000",
-        ));
+    if !(1..1 << 53).contains(&chain) {
+        return Err(Error::invalid("the chain id must be from 1 to 2^53"));
     }
-    if change.rpc_urls.len() > MAX_RPC_URLS
-        || (chain == agentpay_sandbox::CHAIN_ID && !change.rpc_urls.is_empty())
-    {
-        return Err(Error::invalid(format!(
-            "a network has at most {MAX_RPC_URLS} endpoints, and the sandbox has none"
-        )));
+    if change.confirmations.is_some_and(|depth| !(1..=1_000_000).contains(&depth)) {
+        return Err(Error::invalid("--confirmations must be from 1 (in a block) to 1000000"));
+    }
+    if change.rpc_urls.len() > MAX_RPC_URLS {
+        return Err(Error::invalid(format!("a network has at most {MAX_RPC_URLS} endpoints")));
+    }
+    if chain == agentpay_sandbox::CHAIN_ID && !change.rpc_urls.is_empty() {
+        return Err(Error::invalid("this is the sandbox's chain id, and it has no endpoint")
+            .hint("leave --rpc-url out"));
     }
     let mut network = settings.network(&id).cloned().unwrap_or_else(|| Network {
         id: id.clone(),
@@ -167,77 +158,9 @@ impl Edit<'_> {
         settings.rules.retain(|entry| {
             entry.source == Source::File || entry.spec.network != Some(List::one(&network.id))
         });
+        settings.watches.retain(|watch| watch.asset.network != network.id);
+        settings.schedules.retain(|schedule| schedule.asset.network != network.id);
         settings.active_network.take_if(|active| *active == network.id);
         Ok(json!({ "removed": network.key() }))
-    }
-}
-
-impl Engine {
-    /// Checks a change against the chain. For a token, returns the decimals that its contract states.
-    pub(super) async fn consult_chain(
-        &self,
-        change: &Change,
-        warnings: &mut Vec<String>,
-    ) -> Result<Option<u8>> {
-        let config = self.ledger.config();
-        match change {
-            Change::SetNetwork(change) => {
-                let known = || chain_id(&names::network(&config.settings, &change.key).ok()?.id).ok();
-                let chain = change.chain_id.or_else(known);
-                let checks =
-                    change.rpc_urls.iter().take(MAX_RPC_URLS).map(|url| self.check_endpoint(url, chain));
-                warnings.extend(futures_util::future::try_join_all(checks).await?.into_iter().flatten());
-                Ok(None)
-            }
-            // In a list of changes the network may not exist yet; the first payment checks the token then.
-            Change::SetToken(change) => match asset_of(&config.settings, change) {
-                Ok(asset) => tokio::time::timeout(
-                    CHECK_TIMEOUT,
-                    self.read_decimals(&config.settings, &asset, change.decimals),
-                )
-                .await
-                .unwrap_or(Ok(None)),
-                Err(_) => Ok(None),
-            },
-            _ => Ok(None),
-        }
-    }
-
-    async fn check_endpoint(&self, url: &str, chain: Option<u64>) -> Result<Option<String>> {
-        let (parsed, node) = (http::parse_url(url)?, self.nodes.named(url, chain)?);
-        match tokio::time::timeout(CHECK_TIMEOUT, node.count("eth_blockNumber", json!([]))).await {
-            Ok(Err(wrong @ RpcError::WrongChain { .. })) => {
-                Err(Error::from(wrong).hint("correct --chain-id or --rpc-url"))
-            }
-            Ok(Ok(_)) if parsed.scheme() == "https" || http::is_loopback(&parsed) => Ok(None),
-            Ok(Ok(_)) => Ok(Some(format!(
-                "{} is plain HTTP: whoever can alter its answers can free budget",
-                http::redact(url)
-            ))),
-            _ => Ok(Some(format!(
-                "{} does not answer now; its chain id is checked before it is used",
-                http::redact(url)
-            ))),
-        }
-    }
-
-    async fn read_decimals(
-        &self,
-        settings: &Settings,
-        asset: &Asset,
-        given: Option<u8>,
-    ) -> Result<Option<u8>> {
-        let settled = settings
-            .token(asset)
-            .is_some_and(|token| token.checked && given.is_none_or(|given| given == token.decimals));
-        let node = self.nodes.saved(names::stored_network(settings, &asset.network)?)?;
-        let (Some(contract), Some(node), false) = (token_address(&asset.id), node, settled) else {
-            return Ok(None);
-        };
-        let read = match given {
-            Some(given) => check_decimals(&node, contract, given).await.map(|_| Some(given)),
-            None => node.read(contract, Erc20::decimalsCall {}, At::Latest).await.map_err(Error::from),
-        };
-        read.or_else(|error| if error.code == Code::RpcUnavailable { Ok(None) } else { Err(error) })
     }
 }

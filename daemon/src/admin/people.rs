@@ -115,17 +115,14 @@ impl Edit<'_> {
                 .for_each(|wallet| wallet.frozen = frozen);
         }
         if agent.or(wallet).is_none() {
-            if let Some(stays_frozen) = &mut self.settings.frozen_before_restore {
-                if !frozen {
-                    return Err(Error::new(
-                        Code::Frozen,
-                        "the ledger was restored, and has not been compared with the chain",
-                    )
-                    .hint("run `agentpay admin reconcile`"));
-                }
-                *stays_frozen = true;
+            if frozen {
+                self.settings.freeze();
+            } else if self.settings.frozen_before_restore.is_some() {
+                let message = "the ledger was restored, and has not been compared with the chain";
+                return Err(Error::new(Code::Frozen, message).hint("run `agentpay admin reconcile`"));
+            } else {
+                self.settings.frozen = false;
             }
-            self.settings.frozen = frozen;
         }
         if !frozen {
             let settings = &self.settings;

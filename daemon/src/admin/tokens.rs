@@ -1,9 +1,5 @@
 //! Changes to tokens and their limits.
 
-use super::edit::Edit;
-use super::listing;
-use super::rules::rule_id;
-use crate::names;
 use agentpay_chain::address::{NATIVE_ASSET, asset_id, parse_address};
 use agentpay_ledger::{Settings, Token};
 use agentpay_policy::{Asset, List, Source};
@@ -13,7 +9,11 @@ use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Error, Result};
 use serde_json::{Value, json};
 
+use super::edit::Edit;
+use super::listing;
 use super::networks::{flag_rule, label};
+use super::rules::rule_id;
+use crate::names;
 
 pub fn token_rule_id(key: &str, network: &str) -> String {
     rule_id(&format!("token {} {network}", key.to_lowercase()))

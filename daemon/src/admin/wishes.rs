@@ -4,7 +4,7 @@ use agentpay_ledger::{Agent, Config, Tx};
 use agentpay_protocol::admin::{Change, Trust};
 use agentpay_protocol::call::Scope;
 use agentpay_protocol::standing::{ScheduleTerms, Wish};
-use agentpay_protocol::view::{ApprovalRequest, ApprovalStatus};
+use agentpay_protocol::view::ApprovalRequest;
 use agentpay_protocol::{Code, Error, Result};
 use serde_json::Value;
 use uuid::Uuid;
@@ -18,23 +18,16 @@ pub fn require_room_for_request(tx: &Tx, agent: Uuid) -> Result<()> {
     let settings = &tx.config().settings;
     let root =
         |id: Uuid| settings.agent(id).and_then(|agent| settings.ancestry(agent).last()).map(|root| root.id);
-    let open = tx
-        .proposals(200)?
-        .into_iter()
-        .filter(|it| it.status == ApprovalStatus::Pending && tx.now < it.approval.expires_at);
-    let own = open.filter(|it| {
+    let own = tx.open_proposals()?.into_iter().filter(|it| {
         it.agent.is_some_and(|asker| root(asker).is_none_or(|theirs| Some(theirs) == root(agent)))
     });
-    if own.count() >= settings.max_open_approvals as usize
-        || !tx.within_daily_share(&format!("requests of {}", root(agent).unwrap_or(agent)))?
-    {
-        return Err(Error::new(
-            Code::RateLimited,
-            "too many requests of this agent wait, or were made today",
-        )
-        .hint("wait for a decision"));
+    let most = settings.max_open_approvals;
+    if own.count() >= most as usize {
+        let message = format!("{most} requests of this agent already wait for approval");
+        return Err(Error::new(Code::RateLimited, message).hint("wait for a decision"));
     }
-    Ok(())
+    let share = format!("requests of {}", root(agent).unwrap_or(agent));
+    tx.take_daily_share(&share, "this agent has asked for approval")
 }
 
 /// The network and id of the one token that the agent can spend and that fits what is named.
@@ -107,12 +100,9 @@ impl Engine {
             };
             // Asking again joins the request, so that a retry cannot get one raise twice.
             let is_same = |it: &agentpay_ledger::Proposal| {
-                it.agent == Some(agent.id)
-                    && it.status == ApprovalStatus::Pending
-                    && tx.now < it.approval.expires_at
-                    && it.change[0]["change"] == serde_json::json!(step.change)
+                it.agent == Some(agent.id) && it.change[0]["change"] == serde_json::json!(step.change)
             };
-            if let Some(open) = tx.proposals(200)?.into_iter().find(is_same) {
+            if let Some(open) = tx.open_proposals()?.into_iter().find(is_same) {
                 return Ok(change::waiting(&open));
             }
             require_room_for_request(tx, agent.id)?;

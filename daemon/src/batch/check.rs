@@ -3,8 +3,7 @@
 use std::collections::{BTreeMap, HashMap};
 
 use agentpay_chain::address::{parse_address, token_address};
-use agentpay_ledger::Payment;
-use agentpay_ledger::{Agent, Tx};
+use agentpay_ledger::{Agent, Payment, Tx};
 use agentpay_policy::{
     Asset, Decision, Fee, Leg, Measure, Meter, Payer, Quorum, Standing, Unreadable, Usage, decide,
 };

@@ -11,12 +11,11 @@ use std::collections::HashMap;
 use agentpay_chain::address::{canonical, checksummed};
 use agentpay_ledger::{Agent, Payment, Settings};
 use agentpay_policy::Asset;
-use agentpay_protocol::batch::RowPayment;
-use agentpay_protocol::batch::refusal;
-use agentpay_protocol::batch::{Batch, MAX_ROWS, Plan, PlannedRow, Problem, Row};
+use agentpay_protocol::batch::{Batch, MAX_ROWS, Plan, PlannedRow, Problem, Row, RowPayment, refusal};
 use agentpay_protocol::call::{Labels, Scope};
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Amount, Code, Error, Result};
+use ask::MAX_ROWS_TO_APPROVE;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
@@ -24,8 +23,6 @@ use sha2::{Digest, Sha256};
 use crate::pay::mandate::Transfer;
 use crate::principal::{require_scope, require_unfrozen};
 use crate::{Engine, Ticket, names};
-
-use ask::MAX_ROWS_TO_APPROVE;
 
 /// Rows in one job of the ledger, so that other payments get their turn.
 const ROWS_PER_JOB: usize = 500;

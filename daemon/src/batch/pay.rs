@@ -61,16 +61,17 @@ fn pay_row(tx: &mut Tx, principal: &Principal, asked: &PayRows, row: StoredRow) 
     {
         return asked.broadcast.then(|| send_after_all(tx, &mut payment)).transpose().map(|_| payment);
     }
-    if row
-        .approval
-        .map(|id| tx.proposal(id))
-        .transpose()?
-        .flatten()
-        .is_some_and(|request| request.status != ApprovalStatus::Approved)
-    {
-        return Err(
-            Error::new(Code::ApprovalRejected, "the batch is not approved").hint("run it again to ask")
-        );
+    match row.approval.map(|id| tx.proposal(id)).transpose()?.flatten().map(|request| request.status) {
+        None | Some(ApprovalStatus::Approved) => {}
+        Some(ApprovalStatus::Pending) => {
+            return Err(Error::new(Code::ApprovalRejected, "the batch still waits for approval")
+                .hint("run it again once a person has decided"));
+        }
+        Some(_) => {
+            return Err(
+                Error::new(Code::ApprovalRejected, "the batch is not approved").hint("run it again to ask")
+            );
+        }
     }
     if row.is_dropped {
         return Err(Error::new(

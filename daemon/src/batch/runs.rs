@@ -1,12 +1,12 @@
 //! What is stored of a run.
 
-use agentpay_ledger::Proposal;
-use agentpay_ledger::{Tx, record};
+use std::collections::BTreeSet;
+
+use agentpay_ledger::{Proposal, Tx, record};
 use agentpay_protocol::view::ApprovalStatus;
 use agentpay_protocol::{Code, Error, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
-use std::collections::BTreeSet;
 use uuid::Uuid;
 
 use super::check::Asks;
@@ -160,7 +160,7 @@ impl Engine {
                         Code::RateLimited,
                         "this agent has run 1,000 batches, or a million rows, today",
                     )
-                    .hint("try again tomorrow"));
+                    .until_tomorrow());
                 }
             }
             tx.audit(&actor.actor(settings), "planned_batch", detail)?;

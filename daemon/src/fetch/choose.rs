@@ -11,9 +11,8 @@ use super::Errand;
 use super::exchange::Challenge;
 use super::purchase::{self, Purchase};
 use crate::Engine;
-use crate::pay::ending;
 use crate::pay::plan::{self, Plan};
-use crate::pay::resolve;
+use crate::pay::{ending, resolve};
 use crate::principal::live_agent;
 
 /// An authorization holds budget for as long as it is valid.

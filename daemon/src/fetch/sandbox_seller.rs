@@ -65,7 +65,7 @@ impl Engine {
             http::Response::builder().header("content-type", "application/json"),
         );
         let is_paid = match settlement(request) {
-            Some(call) => node.ask::<Value>(crate::nodes::CALL_DOLLAR, json!([call])).await.is_ok(),
+            Some(call) => node.ask::<Value>(crate::sandbox::CALL_DOLLAR, json!([call])).await.is_ok(),
             None => false,
         };
         let built = if is_paid {

@@ -12,13 +12,11 @@ mod send;
 mod settle;
 
 use std::collections::HashMap;
-use std::sync::Arc;
-use std::sync::{Mutex, PoisonError};
+use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use agentpay_chain::address::parse_address;
-use agentpay_chain::node::Receipt;
-use agentpay_chain::node::{At, Head};
+use agentpay_chain::node::{At, Head, Receipt};
 use agentpay_chain::{Address, B256, Node};
 use agentpay_ledger::{Lane, LaneState, Network, Payment, Stage, Tx};
 use agentpay_protocol::Result;

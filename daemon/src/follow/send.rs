@@ -253,7 +253,11 @@ impl Follower {
         let Standing { index, is_taken, blocks_others, is_overdue } = standing;
         // Once a node has taken it, it may well be mined when fees fall.
         let was_never_taken = matches!(cause, Cause::TooCheap { .. }) && !payment.attempts[index].offered;
-        let why = match self.reprice(payment, index, market, cause).await? {
+        // A node that counts nothing as pending looks the same, so failing to free it is no reason to give up.
+        let is_a_guess = matches!(cause, Cause::Shelved)
+            && !market.has_outgrown(price::fees(&payment.attempts[index].price));
+        let repriced = self.reprice(payment, index, market, cause).await?;
+        let why = match repriced.or_else(|why| if is_a_guess { Ok(false) } else { Err(why) }) {
             Ok(true) => return Ok(Some(is_taken)),
             Ok(false) if is_taken && self.is_passed_over(node, payment).await? => {
                 let why = Error::new(

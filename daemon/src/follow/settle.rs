@@ -12,9 +12,8 @@ use serde_json::json;
 use super::allowance;
 use super::observe::Findings;
 use crate::names;
-use crate::pay::ending;
 use crate::pay::plan::{self, Plan};
-use crate::pay::{nonce, price, record};
+use crate::pay::{ending, nonce, price, record};
 
 /// A payment is signed anew at most this often after losing its nonce to another of ours.
 const MAX_NONCES: usize = 4;

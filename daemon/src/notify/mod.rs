@@ -73,7 +73,8 @@ impl Engine {
             .find(|hook| hook.id == receiver)
         {
             Some(hook) => webhook::post(hook, &delivery.event).await,
-            None => self.tell_telegram(&delivery.event).await,
+            None if receiver == agentpay_ledger::TELEGRAM => self.tell_telegram(&delivery.event).await,
+            None => Err(Error::new(Code::NotFound, "the webhook was removed")),
         };
         let outcomes = futures_util::future::join_all(open.iter().map(attempt)).await;
         let noting = self.ledger.run(move |tx| {

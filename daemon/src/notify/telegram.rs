@@ -273,15 +273,10 @@ impl Engine {
             }
             "/freeze" => {
                 let freezing = self.ledger.run(|tx| {
-                    let settings = Settings { frozen: true, ..tx.config().settings.clone() };
+                    let mut settings = tx.config().settings.clone();
+                    settings.freeze();
                     tx.audit("telegram", "froze", json!({}))?;
-                    tx.set_settings(
-                        Settings {
-                            frozen_before_restore: settings.frozen_before_restore.map(|_| true),
-                            ..settings
-                        },
-                        None,
-                    )
+                    tx.set_settings(settings, None)
                 });
                 freezing.await.map(|()| vec!["Frozen. What is already signed can still settle. It ends with `agentpay admin unfreeze`.".into()])?
             }

@@ -1,12 +1,12 @@
 //! Ends payments of which nothing can be mined.
 
-use super::retry::REPLAY_WINDOW;
 use agentpay_ledger::{Payment, Stage, Tx};
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Code, Error, Result};
 use serde_json::json;
 
 use super::record::release;
+use super::retry::REPLAY_WINDOW;
 
 /// Ends a payment that has no live signature.
 pub fn close_unsigned(tx: &mut Tx, payment: &mut Payment, status: Status, why: Error) -> Result<()> {

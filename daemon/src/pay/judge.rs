@@ -1,16 +1,16 @@
 //! Puts a quoted payment to the policy, and explains a denial.
 
-use super::funds::require_funds;
-use super::plan::{self, Plan};
-use super::quote::Quote;
-use super::resolve;
-use super::{mandate, reference};
-use crate::Principal;
-use crate::fetch::past;
-use crate::principal::{live_agent, require_movable, require_scope};
 use agentpay_ledger::{Payment, Stage, Tx};
 use agentpay_policy::{Action, Decision, decide};
 use agentpay_protocol::{Error, Result, U256};
+
+use super::funds::require_funds;
+use super::plan::{self, Plan};
+use super::quote::Quote;
+use super::{mandate, reference, resolve};
+use crate::Principal;
+use crate::fetch::past;
+use crate::principal::{live_agent, require_movable, require_scope};
 
 /// Decides by the settings of this very moment, and checks the funds. A denial is an error.
 pub fn decide_now(tx: &Tx, payment: &mut Payment, quote: &Quote) -> Result<Decision> {

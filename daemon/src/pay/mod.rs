@@ -21,22 +21,21 @@ pub mod resolve;
 pub mod retry;
 mod sign;
 
-use agentpay_ledger::Recorded;
-use agentpay_ledger::{Payment, Stage, Tx};
+use std::ops::ControlFlow;
+
+use agentpay_ledger::{Payment, Recorded, Stage, Tx};
 use agentpay_policy::{Decision, decide};
 use agentpay_protocol::call::Spend;
 use agentpay_protocol::view::{self, Forecast, Status};
 use agentpay_protocol::{Code, Error, Result};
+pub use forecast::forecast;
 use quote::{Quote, Traffic};
 use serde::Serialize;
 use serde_json::json;
-use std::ops::ControlFlow;
 use uuid::Uuid;
 
 use crate::principal::{require_movable, require_scope};
 use crate::{Engine, Ticket};
-
-pub use forecast::forecast;
 
 /// With this many payments of a wallet under way, they share their readings of the chain.
 const BUSY_FROM: u32 = 4;

@@ -12,9 +12,8 @@ use serde_json::json;
 use super::judge::decide_now;
 use super::nonce::{self, Book, MAX_RIVALS};
 use super::plan::{self, Plan};
-use super::price;
 use super::quote::Quote;
-use super::{mandate, reference};
+use super::{mandate, price, reference};
 use crate::fetch::past;
 use crate::{Principal, approval};
 

@@ -1,6 +1,7 @@
 //! Invoices: the same one is not paid to the same payee again without a person.
 
 use agentpay_ledger::{Payment, Tx};
+use agentpay_protocol::call::MAX_INVOICE_BYTES;
 use agentpay_protocol::fetch::Body;
 use agentpay_protocol::{Code, Error, Result};
 use serde::{Deserialize, Serialize};
@@ -8,8 +9,6 @@ use sha2::{Digest, Sha256};
 use uuid::Uuid;
 
 use crate::{Engine, Principal};
-
-const MAX_INVOICE_BYTES: usize = 4 * 1024 * 1024;
 
 /// The payments that named one reference, or one file, for one payee, and may have paid it.
 #[derive(Serialize, Deserialize)]
@@ -85,7 +84,8 @@ impl Engine {
                 ));
             }
             if !tx.within_share(&format!("invoices of {}", payment.action.payer.root()), 100)? {
-                return Err(Error::new(Code::RateLimited, "this agent has attached 100 invoices today"));
+                return Err(Error::new(Code::RateLimited, "this agent has attached 100 invoices today")
+                    .until_tomorrow());
             }
             tx.put(&Invoice { payment: id, content: Body(content) })
         });

@@ -1,13 +1,10 @@
 //! Finding payments.
 
 use agentpay_chain::address::canonical;
-use agentpay_ledger::Way;
-use agentpay_ledger::{Payment, Settings};
-use agentpay_protocol::call::Direction;
-use agentpay_protocol::call::{HistoryFilter, Scope};
+use agentpay_ledger::{Payment, Settings, Way};
+use agentpay_protocol::call::{Direction, HistoryFilter, Scope};
 use agentpay_protocol::{Error, Result, view};
-use jiff::SignedDuration;
-use jiff::Timestamp;
+use jiff::{SignedDuration, Timestamp};
 use uuid::Uuid;
 
 use super::payment_view;

@@ -3,11 +3,14 @@
 mod allowances;
 mod arrivals;
 mod budget;
+mod heading;
 mod history;
 mod incoming;
+mod outlook;
 mod spending;
 mod views;
 
 pub use budget::networks_in_use;
+pub use heading::headings;
 pub use history::Sieve;
 pub use views::{approval_status, approval_view, payment_view, signature_hex};

@@ -3,7 +3,7 @@
 pub mod terms;
 
 use agentpay_chain::address::checksummed;
-use agentpay_ledger::{Blame, Mandate, Schedule, ScheduleState, Settings, Tx};
+use agentpay_ledger::{Blame, Mandate, Payment, Schedule, ScheduleState, Settings, Tx};
 use agentpay_policy::Run;
 use agentpay_protocol::call::Labels;
 use agentpay_protocol::standing::{CatchUp, ScheduleAction};
@@ -39,18 +39,20 @@ fn progress(tx: &Tx, schedule: &Schedule) -> Result<Progress> {
     Ok(tx.get(&schedule.id.to_string())?.unwrap_or(Progress { schedule: schedule.id, ..Progress::default() }))
 }
 
+fn draft(settings: &Settings, schedule: &Schedule, now: Timestamp) -> Result<Payment> {
+    let labels =
+        Labels { memo: schedule.memo.clone(), category: schedule.category.clone(), ..Labels::default() };
+    let agent = live_agent(settings, schedule.agent, now)?;
+    Transfer { asset: &schedule.asset, to: &schedule.to, amount: schedule.amount, labels }.draft(
+        settings,
+        settings.payer(agent),
+        Some(agent.id),
+        now,
+    )
+}
+
 fn pay(tx: &mut Tx, schedule: &Schedule, run: Run) -> Result<Option<Uuid>> {
-    let (config, labels) = (
-        tx.config(),
-        Labels { memo: schedule.memo.clone(), category: schedule.category.clone(), ..Labels::default() },
-    );
-    let (settings, transfer) = (
-        &config.settings,
-        Transfer { asset: &schedule.asset, to: &schedule.to, amount: schedule.amount, labels },
-    );
-    match live_agent(settings, schedule.agent, tx.now)
-        .and_then(|agent| transfer.draft(settings, settings.payer(agent), Some(agent.id), tx.now))
-    {
+    match draft(&tx.config().settings, schedule, tx.now) {
         Ok(mut payment) => {
             payment.mandate =
                 Some(Mandate::Schedule { id: schedule.id, name: schedule.name.clone(), due_at: run.at });
@@ -80,7 +82,8 @@ fn advance(tx: &mut Tx, schedule: &Schedule) -> Result<Option<Timestamp>> {
     );
     let mut runs = schedule.recurrence.runs(progress.last).map_err(Error::internal)?.peekable();
     let (before, mut missed, mut made) = (progress.last, Vec::new(), 0);
-    while missed.len() < RUNS_AT_ONCE
+    // All runs from before it was in force are passed at once, since only this job knows them as such.
+    while (is_new || missed.len() < RUNS_AT_ONCE)
         && made < PAYMENTS_AT_ONCE
         && let Some(run) = runs.next_if(|run| run.at <= now)
     {
@@ -123,11 +126,7 @@ fn advance(tx: &mut Tx, schedule: &Schedule) -> Result<Option<Timestamp>> {
 
 /// A warning if the rules would deny a run now.
 pub fn foreseen_denial(tx: &Tx, settings: &Settings, schedule: &Schedule) -> Result<Option<String>> {
-    let labels =
-        Labels { memo: schedule.memo.clone(), category: schedule.category.clone(), ..Labels::default() };
-    let agent = live_agent(settings, schedule.agent, tx.now)?;
-    let draft = Transfer { asset: &schedule.asset, to: &schedule.to, amount: schedule.amount, labels }
-        .draft(settings, settings.payer(agent), Some(agent.id), tx.now)?;
+    let draft = draft(settings, schedule, tx.now)?;
     Ok(match agentpay_policy::decide(&tx.config().rules, &draft.action, tx, tx.now) {
         agentpay_policy::Decision::Deny { violations } => {
             Some(format!("a run made now would be {}", Error::denied(violations)))
@@ -197,11 +196,7 @@ impl Engine {
             let mut settings = tx.config().settings.clone();
             let agent = principal.agent(&settings, tx.now)?.id;
             let reply = terms::steer(&mut settings, Some(agent), &name, action)?;
-            if !tx.within_daily_share(&format!("schedules of {agent}"))? {
-                return Err(crate::pay::nonce::busy(
-                    "this agent has changed its schedules 500 times today".into(),
-                ));
-            }
+            tx.take_daily_share(&format!("schedules of {agent}"), "this agent has changed its schedules")?;
             tx.audit(&principal.actor(&settings), "changed_schedule", reply.clone())?;
             tx.set_settings(settings, None).map(|()| reply)
         })

@@ -17,6 +17,14 @@ const AFTER_A_FAILURE: Duration = Duration::from_secs(5);
 /// Timers stand still while the machine sleeps, so the date is looked at again this often.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
 
+/// Logs the first of a run of failures. Only the code is logged, as a message may name a recipient.
+fn complain_once<T>(has_complained: &mut bool, outcome: &Result<T>, what: &str) {
+    if let Some(error) = outcome.as_ref().err().filter(|_| !*has_complained) {
+        tracing::warn!(code = ?error.code, "{what} for now");
+    }
+    *has_complained = outcome.is_err();
+}
+
 impl Server {
     /// Waits until the time that a round of work named, or until `wake`.
     async fn rest(&self, next: Result<Option<Timestamp>>, wake: &mut Receiver<()>) {
@@ -32,9 +40,11 @@ impl Server {
     }
 
     async fn keep_schedules(self: Arc<Self>) {
-        let mut changed = self.hub.settings_changed.subscribe();
+        let (mut changed, mut has_complained) = (self.hub.settings_changed.subscribe(), false);
         loop {
-            self.rest(self.engine.run_schedules().await, &mut changed).await;
+            let next = self.engine.run_schedules().await;
+            complain_once(&mut has_complained, &next, "schedules cannot be run");
+            self.rest(next, &mut changed).await;
         }
     }
 
@@ -48,9 +58,11 @@ impl Server {
     async fn keep_watching(self: Arc<Self>, watch: Watch) {
         let (lane, mut seen) =
             (Lane { wallet: watch.wallet.clone(), network: watch.asset.network.clone() }, None);
+        let mut has_complained = false;
         loop {
             let changes = self.hub.changes(&lane);
             let looked = self.engine.look_at(watch.clone(), || seen == Some(self.hub.changes(&lane))).await;
+            complain_once(&mut has_complained, &looked, "a watched balance cannot be read or topped up");
             seen = looked.is_ok().then_some(changes).or(seen);
             tokio::time::sleep(Duration::from_secs(watch.every.seconds())).await;
         }

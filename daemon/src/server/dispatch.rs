@@ -2,11 +2,8 @@
 
 use std::time::Duration;
 
-use agentpay_protocol::admin::AdminCall;
-use agentpay_protocol::admin::Listing;
-use agentpay_protocol::call::BrowserCall;
-use agentpay_protocol::call::Call;
-use agentpay_protocol::call::Direction;
+use agentpay_protocol::admin::{AdminCall, Listing};
+use agentpay_protocol::call::{BrowserCall, Call, Direction};
 use agentpay_protocol::view::ApprovalStatus;
 use agentpay_protocol::{Error, Result};
 use serde::Serialize;

@@ -26,6 +26,7 @@ use agentpay_vault::Vault;
 use interprocess::local_socket::traits::tokio::Listener as _;
 use interprocess::local_socket::{GenericFilePath, ListenerOptions, ToFsName};
 use interprocess::os::unix::uds_local_socket::tokio::Listener;
+pub use process::{HomeLock, harden, is_running};
 use serde_json::json;
 use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::sync::watch;
@@ -33,8 +34,6 @@ use tokio::sync::watch;
 use crate::Engine;
 use crate::nodes::Nodes;
 use crate::setup::vault_error;
-
-pub use process::{HomeLock, harden, is_running};
 
 /// How long a stop waits for calls under way, and then for what they signed to be sent.
 const DRAIN: Duration = Duration::from_secs(10);
@@ -182,10 +181,12 @@ fn start(
 
     let hub = Arc::new(hub::Hub::default());
     let (database, observer) = (Database::open(&home.ledger(), vault.expose_ledger_key())?, Arc::clone(&hub));
-    let (ledger, writer) =
-        Ledger::start(database, Arc::new(SystemClock), crate::compile, move |committed| {
-            observer.tell(committed)
-        })?;
+    let (ledger, writer) = Ledger::start(
+        database.summing(crate::headings),
+        Arc::new(SystemClock),
+        crate::compile,
+        move |committed| observer.tell(committed),
+    )?;
     let writing =
         std::thread::Builder::new().name("ledger".into()).spawn(|| writer.run()).map_err(Error::internal)?;
     let nodes = Arc::new(Nodes::new(ledger.clone()));

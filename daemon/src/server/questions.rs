@@ -3,7 +3,7 @@
 use agentpay_chain::address::{chain_id, checksummed, network_id, parse_address};
 use agentpay_chain::{http, query};
 use agentpay_protocol::call::RpcQuery;
-use agentpay_protocol::{Code, Error, Result, frame};
+use agentpay_protocol::{Error, Result, frame};
 use serde_json::{Value, json};
 
 use super::Server;
@@ -79,10 +79,7 @@ impl Server {
             Some(agent) => &agent.wallet,
             None => &names::wallet(settings, wallet.as_deref())?.account,
         };
-        if !self.engine.ledger.run(|tx| tx.within_daily_share("faucet")).await? {
-            return Err(Error::new(Code::RateLimited, "the faucet was used 500 times today")
-                .hint("try again tomorrow"));
-        }
+        self.engine.ledger.run(|tx| tx.take_daily_share("faucet", "the faucet has been used")).await?;
         self.nodes.sandbox.fund(parse_address(account)?).await?;
         let (usd, eth) =
             (agentpay_sandbox::FAUCET_DOLLARS.to_string(), agentpay_sandbox::FAUCET_COINS.to_string());

@@ -6,7 +6,7 @@ use super::api::{Place, place};
 use crate::operations::field::{Field, object_schema};
 use crate::operations::{Effect, OPERATIONS, Operation, Surface};
 
-const FAILURES: [(&str, &str); 10] = [
+const FAILURES: [(&str, &str); 11] = [
     ("400", "InvalidInput"),
     ("401", "The token is missing, wrong, expired or revoked"),
     ("403", "PolicyDenied, Frozen, ApprovalRejected, ApprovalExpired, or a scope that the agent lacks"),
@@ -16,7 +16,8 @@ const FAILURES: [(&str, &str); 10] = [
     ("422", "InsufficientFunds, WouldRevert, Reverted or UnsupportedOffer"),
     ("424", "The node or the seller failed"),
     ("429", "RateLimited; see Retry-After"),
-    ("503", "DaemonUnavailable; see Retry-After"),
+    ("500", "Internal or VaultDamaged"),
+    ("503", "StorageFailed, or DaemonUnavailable with Retry-After"),
 ];
 
 fn named(schema: &str) -> Value {

@@ -33,7 +33,8 @@ pub fn routes() -> Router<Gateway> {
 }
 
 async fn relay(gateway: Gateway, body: Body) -> Result<Response> {
-    let broken = |_| Error::new(Code::NotFound, "this link is not whole");
+    let broken =
+        |cause: Error| Error::new(Code::NotFound, format!("this link or request is not whole: {cause}"));
     let call: BrowserCall = api::read_json(body, MAX_CALL_BYTES).await.map_err(broken)?;
     Ok(Json(gateway.ask(Auth::Connection, Call::Browser(call)).await?).into_response())
 }

@@ -10,9 +10,8 @@ use agentpay_protocol::call::Scope;
 use agentpay_protocol::client::Client;
 use agentpay_protocol::view::Payment;
 use agentpay_protocol::{Error, Result};
-use serde_json::{Map, Value};
-
 use field::{Arguments, Field};
+use serde_json::{Map, Value};
 use shape::Shape;
 pub use table::{KEY, OPERATIONS};
 

@@ -45,13 +45,8 @@ fn follow(
         && let Some(left) =
             deadline.checked_duration_since(Instant::now()).filter(|left| left.as_millis() > 0)
     {
-        let watch = Call::Watch {
-            payment_id: payment.payment_id,
-            revision: payment.revision,
-            timeout_ms: left.as_millis() as u64,
-        };
-        let Ok(newer) = client.call::<Payment>(watch) else { break };
-        payment = Payment { replayed: payment.replayed, ..newer };
+        let Ok(newer) = client.next_of(&payment, left) else { break };
+        payment = newer;
     }
     payment
 }

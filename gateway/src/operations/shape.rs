@@ -1,4 +1,4 @@
-//! The keys of results, with their JSON types. A `?` marks a key that may be null or absent.
+//! The keys of results, with their JSON types. A `?` marks a key that may be null or absent, and `any` one of no fixed type.
 
 use serde_json::{Map, Value, json};
 
@@ -17,6 +17,9 @@ impl Shape {
 
     pub fn schema(&self) -> Value {
         let property = |(key, kind): &Key| {
+            if *kind == "any" {
+                return (key.to_string(), json!({}));
+            }
             let kind = kind.strip_suffix('?').map_or(json!(kind), |kind| json!([kind, "null"]));
             (key.to_string(), json!({ "type": kind }))
         };
@@ -83,7 +86,9 @@ pub const FETCHED: Shape = Shape {
     lite: &[("ok", "boolean"), ("payment_id", "string?"), ("payment", "object?"), ("protocol", "string?")],
     more: &[
         ("url", "string?"),
+        ("status", "any"),
         ("headers", "object?"),
+        ("body", "any"),
         ("body_base64", "string?"),
         ("replayed", "boolean?"),
         ("next_step", "string?"),

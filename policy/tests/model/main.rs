@@ -9,7 +9,6 @@ use agentpay_protocol::Amount;
 use jiff::{SignedDuration, Timestamp};
 use proptest::prelude::*;
 use proptest::test_runner::RngSeed;
-
 use world::{Request, Written, compile};
 
 fn kinds(decision: &Decision) -> (u8, Vec<(String, String)>) {

@@ -1,5 +1,7 @@
 //! One request or one payment, in full.
 
+use agentpay_protocol::text::printable;
+use agentpay_protocol::words;
 use ratatui::style::Stylize;
 use ratatui::text::{Line, Span};
 use serde_json::Value;
@@ -8,7 +10,7 @@ use crate::data::{list, text};
 
 fn labelled(pairs: Vec<(&str, String)>) -> Vec<Line<'static>> {
     let line = |(label, value): (&str, String)| {
-        Line::from(vec![Span::from(format!("{label:10}")).bold(), Span::from(value)])
+        Line::from(vec![Span::from(format!("{label:9} ")).bold(), Span::from(value)])
     };
     pairs.into_iter().filter(|(_, value)| !value.is_empty()).map(line).collect()
 }
@@ -27,58 +29,15 @@ fn agents_words(about: &Value) -> [(&'static str, String); 3] {
     })
 }
 
+/// In the words of the terminal, the chat and the browser.
 pub fn request(request: &Value) -> Vec<Line<'static>> {
-    let (field, intent) = (|key: &str| text(&request[key]), &request["intent"]);
-    let mut pairs = Vec::from_iter(intent.get("changes").map(|_| ("Agent", text(&intent["agent"]))));
-    pairs.extend(
-        list(&intent["changes"])
-            .iter()
-            .map(|change| (if intent["type"] == "batch" { "Batch" } else { "Change" }, text(change))),
-    );
-    if request["payment_id"].is_string() {
-        let left = |budget: &Value| {
-            format!(
-                "{} of {} {} {}",
-                text(&budget["remaining"]),
-                text(&budget["limit"]),
-                text(&budget["asset"]),
-                text(&budget["window"])
-            )
-        };
-        let delivery = if request["broadcast"] == true { "sent by the daemon" } else { "only signed" };
-        pairs.extend([
-            ("Agent", field("agent")),
-            (
-                "Amount",
-                format!("{} {} on {}, {delivery}", field("amount"), field("asset"), field("network_name")),
-            ),
-            ("To", format!("{} ({})", field("recipient"), field("recipient_is"))),
-            ("Does", field("description")),
-            (
-                "Fee",
-                format!(
-                    "up to {} {} now; the limit is {}",
-                    field("max_fee"),
-                    field("fee_asset"),
-                    text(&intent["fee_limit"])
-                ),
-            ),
-            ("Leaves", list(&request["budget_after"]).iter().map(left).collect::<Vec<_>>().join("; ")),
-        ]);
-    }
-    pairs.extend([
-        ("Paused as", field("reasons")),
-        ("Needs", field("needs")),
-        ("Signed by", field("approved_by")),
-    ]);
-    let call = if request["command"] == "broadcast" {
-        &intent["plan"]["message"]["data"]
-    } else {
-        &intent["plan"]["typed_data"]
+    let Ok(request) = serde_json::from_value(request.clone()) else {
+        return vec!["This request cannot be read. Do not approve it.".into()];
     };
-    pairs.push(("Data", text(call)));
-    pairs.extend(agents_words(intent.get("agent_says").unwrap_or(request)));
-    labelled(pairs)
+    let mut pairs = words::request(&request);
+    // What the agent wrote comes last, so that it cannot push a fact off the screen.
+    pairs.sort_by_key(|(label, _)| ["data", "memo", "reason", "reference", "category"].contains(label));
+    labelled(pairs.into_iter().map(|(label, value)| (label, printable(&value, usize::MAX))).collect())
 }
 
 pub fn payment(payment: &Value) -> Vec<Line<'static>> {

@@ -1,4 +1,4 @@
-//! What lies over a screen. While one is open, only its own keys work.
+//! What lies over a screen. While one is open, only its own keys work, and `f` outside a form.
 
 use ratatui::Frame;
 use ratatui::layout::Rect;

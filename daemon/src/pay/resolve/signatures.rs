@@ -1,6 +1,5 @@
 //! What a permit, an authorization or other typed data would allow.
 
-use crate::pay::plan::Plan;
 use agentpay_chain::address::chain_id;
 use agentpay_chain::calldata::Flow;
 use agentpay_chain::typed_data;
@@ -11,6 +10,7 @@ use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Error, Period, Result, U256};
 
 use super::{DEFAULT_VALIDITY, Resolver};
+use crate::pay::plan::Plan;
 
 impl Resolver<'_> {
     fn seconds_until(&self, deadline: u64) -> Result<u64> {

@@ -1,6 +1,5 @@
 //! What a transaction's bytes would do.
 
-use crate::pay::plan::{self, Plan};
 use agentpay_chain::address::canonical;
 use agentpay_chain::calldata::{self, Flow, FlowKind, Meaning};
 use agentpay_chain::node::Message;
@@ -9,6 +8,7 @@ use agentpay_policy::{Need, Purpose};
 use agentpay_protocol::{Error, Result, U256};
 
 use super::{Resolver, describe, zero_address};
+use crate::pay::plan::{self, Plan};
 
 impl Resolver<'_> {
     /// Every transaction is judged by its bytes, whichever command built them.
