@@ -33,6 +33,7 @@ pub struct Key {
 pub enum Approver {
     /// Make a key, and FILE.pub for the admin
     Keygen {
+        /// Where to write the private key
         #[arg(long, visible_alias = "output", value_name = "FILE")]
         out: PathBuf,
     },
@@ -40,13 +41,16 @@ pub enum Approver {
     List(Key),
     /// Approve a request
     Approve {
+        /// The request's id
         id: Uuid,
         #[command(flatten)]
         key: Key,
     },
     /// Reject a request
     Reject {
+        /// The request's id
         id: Uuid,
+        /// Why, for the agent and the audit trail
         #[arg(long)]
         reason: Option<String>,
         #[command(flatten)]
@@ -54,18 +58,25 @@ pub enum Approver {
     },
     /// Sign a decision on a file from `agentpay admin intent`. It needs no daemon
     Sign {
+        /// The file with the request
         intent: PathBuf,
         #[command(flatten)]
         key: Key,
+        /// Reject it. Without this it is approved
         #[arg(long)]
         reject: bool,
+        /// Why, for the agent and the audit trail
         #[arg(long, requires = "reject")]
         reason: Option<String>,
+        /// Where to write the decision
         #[arg(long, value_name = "FILE")]
         output: PathBuf,
     },
     /// Hand a signed decision to the daemon. Anybody can
-    Submit { decision: PathBuf },
+    Submit {
+        /// A file from `approver sign`
+        decision: PathBuf,
+    },
     /// Stop all signing; for the roles admin and owner
     Freeze(Key),
     /// List payments

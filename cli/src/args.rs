@@ -102,6 +102,7 @@ pub enum Command {
     Session(crate::delegate::Session),
     /// Pay 402s for any HTTP client that has an agent's token
     Proxy {
+        /// Where to listen
         #[arg(long, default_value = "127.0.0.1:8402", value_name = "ADDRESS")]
         listen: std::net::SocketAddr,
     },
@@ -162,9 +163,13 @@ pub enum Command {
     #[command(subcommand)]
     Config(crate::sdk::config::Config),
     /// Print a script that completes commands in a shell
-    Completions { shell: clap_complete::Shell },
+    Completions {
+        /// The shell that it is for
+        shell: clap_complete::Shell,
+    },
     /// Write a man page for each command
     Man {
+        /// Where to write them
         #[arg(long, value_name = "FOLDER")]
         output: PathBuf,
     },

@@ -31,11 +31,13 @@ pub struct Plea {
 pub enum Budget {
     /// Ask the owner for a raise that expires
     Request {
+        /// By how much, in token units
         #[arg(long)]
         amount: Amount,
         /// [default: of the one token that has a limit]
         #[arg(long)]
         network: Option<String>,
+        /// An address, key or symbol
         #[arg(long)]
         token: Option<String>,
         /// How long it lasts once granted, at most 1d [default: 1d]
@@ -53,7 +55,9 @@ pub enum Contact {
     List,
     /// Ask the owner to add one
     Propose {
+        /// What --to will call it
         name: String,
+        /// Its 0x address
         address: String,
         /// Only for this network
         #[arg(long)]
@@ -68,7 +72,9 @@ pub enum Contact {
 pub enum Approval {
     /// Wait until a request of this agent's is decided
     Wait {
+        /// The request's id
         id: Uuid,
+        /// How long to wait
         #[arg(long, default_value_t = 300, value_name = "SECONDS")]
         timeout: u64,
     },

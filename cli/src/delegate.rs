@@ -14,6 +14,7 @@ use crate::read::listed;
 pub enum Subagent {
     /// Make a token that can do no more than this agent. What it spends counts against this agent too
     Add {
+        /// A name for the sub-agent
         name: String,
         /// read, transfer, approve, call, http, schedule [default: this agent's]
         #[arg(long = "scope", value_delimiter = ',', value_parser = args::word::<Scope>)]
@@ -24,15 +25,21 @@ pub enum Subagent {
         /// Only these tokens
         #[arg(long = "token", value_delimiter = ',')]
         tokens: Vec<String>,
+        /// The most in one payment, in token units
         #[arg(long, value_name = "AMOUNT")]
         per_tx: Option<Amount>,
+        /// The most in any 24 hours
         #[arg(long, value_name = "AMOUNT")]
         daily: Option<Amount>,
+        /// All that it can ever spend
         #[arg(long, visible_alias = "budget", value_name = "AMOUNT")]
         lifetime: Option<Amount>,
     },
     /// End a sub-agent, and all under it
-    Revoke { name: String },
+    Revoke {
+        /// The sub-agent's name
+        name: String,
+    },
 }
 
 #[derive(Subcommand)]
@@ -43,6 +50,7 @@ pub enum Session {
         /// All that it can ever spend, in token units
         #[arg(long, value_name = "AMOUNT")]
         budget: Amount,
+        /// How long it lasts
         #[arg(long, default_value = "1h", value_name = "TIME")]
         expires: Period,
         /// A host, with its subdomains, and optionally a path. Repeat it for several
@@ -53,7 +61,10 @@ pub enum Session {
         tokens: Vec<String>,
     },
     /// End one
-    Close { name: String },
+    Close {
+        /// The session's name
+        name: String,
+    },
 }
 
 pub fn subagent(context: &Context, command: Subagent) -> Result<Output> {

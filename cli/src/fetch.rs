@@ -21,6 +21,7 @@ use crate::{input, pay, payment_output, render};
 
 #[derive(Args)]
 pub struct Buy {
+    /// What to fetch
     url: String,
     /// [default: GET, or POST with a body]
     #[arg(long, short = 'X')]
@@ -28,8 +29,10 @@ pub struct Buy {
     /// "Name: value", or @FILE with one on each line, which keeps secrets out of the command line
     #[arg(long, short = 'H')]
     header: Vec<String>,
+    /// Send this text
     #[arg(long, short, group = "body", allow_hyphen_values = true, value_name = "TEXT")]
     data: Option<String>,
+    /// Send this JSON, with its content type
     #[arg(long, group = "body", value_name = "JSON")]
     json_body: Option<String>,
     /// Send this file's bytes, at most 8 MB; - is standard input

@@ -58,19 +58,31 @@ pub fn with_examples() -> Command {
 mod tests {
     use super::*;
 
+    /// Each command under its whole name.
+    fn commands(parent: &Command, path: &str) -> Vec<(String, Command)> {
+        let mut all = Vec::new();
+        for command in parent.get_subcommands().filter(|command| command.get_name() != "help") {
+            let path = format!("{path} {}", command.get_name());
+            all.extend(commands(command, &path));
+            all.push((path, command.clone()));
+        }
+        all
+    }
+
+    #[test]
+    fn every_argument_that_help_shows_is_described() {
+        let mut bare = Vec::new();
+        for (path, command) in commands(&with_examples(), "agentpay") {
+            let shown = command.get_arguments().filter(|arg| !arg.is_hide_set());
+            bare.extend(shown.filter(|arg| arg.get_help().is_none()).map(|arg| format!("{path} {arg}")));
+        }
+        assert_eq!(bare, [""; 0]);
+    }
+
     #[test]
     fn every_command_has_an_example_and_every_example_parses() {
-        let mut open = vec![with_examples()];
-        while let Some(parent) = open.pop() {
-            for command in parent.get_subcommands().filter(|command| command.get_name() != "help") {
-                assert!(
-                    command.get_after_help().unwrap().to_string().contains("agentpay"),
-                    "{} {}",
-                    parent.get_name(),
-                    command.get_name()
-                );
-                open.push(command.clone());
-            }
+        for (path, command) in commands(&with_examples(), "agentpay") {
+            assert!(command.get_after_help().unwrap().to_string().contains("agentpay"), "{path}");
         }
         for line in EXAMPLES.lines() {
             let line = format!("agentpay {line}").replace(" ID", &format!(" {}", uuid::Uuid::max()));

@@ -40,23 +40,31 @@ pub struct Filters {
     /// Up to, and not including, this time
     #[arg(long, value_parser = args::time)]
     until: Option<Timestamp>,
+    /// Only this agent's
     #[arg(long)]
     agent: Option<String>,
+    /// Only this wallet's
     #[arg(long)]
     wallet: Option<String>,
+    /// Only on this network
     #[arg(long)]
     network: Option<String>,
+    /// Only in this token
     #[arg(long)]
     token: Option<String>,
+    /// Only to this address or contact
     #[arg(long, visible_alias = "to")]
     recipient: Option<String>,
+    /// Only with this status, such as confirmed or denied
     #[arg(long, value_parser = args::word::<Status>)]
     status: Option<Status>,
+    /// Only in this category
     #[arg(long)]
     category: Option<String>,
     /// Words in the description, memo, note or category
     #[arg(long, visible_alias = "search")]
     text: Option<String>,
+    /// Only the payment with this key
     #[arg(long, value_name = "KEY")]
     idempotency_key: Option<String>,
 }

@@ -21,15 +21,20 @@ use crate::{payment_output, receipt};
 pub enum PaymentCommand {
     /// Show a payment as it stands
     Show {
+        /// The payment's id
         id: Uuid,
+        /// Also show the signed transaction, which anybody can send
         #[arg(long)]
         reveal_raw_tx: bool,
+        /// Also show the signature
         #[arg(long)]
         reveal_signature: bool,
     },
     /// Wait until a payment is decided and mined
     Wait {
+        /// The payment's id
         id: Uuid,
+        /// How long to wait
         #[arg(long, default_value_t = 300, value_name = "SECONDS")]
         timeout: u64,
         /// Wait on until its block is final
@@ -38,7 +43,9 @@ pub enum PaymentCommand {
     },
     /// Pay a reservation. A repeat pays nothing more
     Execute {
+        /// The payment's id
         id: Uuid,
+        /// Do not wait for the receipt
         #[arg(long)]
         no_wait: bool,
         /// How long to wait for a person
@@ -46,35 +53,49 @@ pub enum PaymentCommand {
         approval_timeout: u64,
     },
     /// Print a record of it that anybody can check against the chain
-    Receipt { id: Uuid },
+    Receipt {
+        /// The payment's id
+        id: Uuid,
+    },
     /// Save the invoice that was attached to it
     Invoice {
+        /// The payment's id
         id: Uuid,
+        /// Where to write it
         #[arg(long, short, value_name = "FILE")]
         output: std::path::PathBuf,
     },
     /// For the admin: add a note, or file it under another category. An empty text removes either
     Edit {
+        /// The payment's id
         id: Uuid,
+        /// The note
         #[arg(long, allow_hyphen_values = true, required_unless_present = "category")]
         note: Option<String>,
+        /// The new category
         #[arg(long)]
         category: Option<String>,
     },
     /// Withdraw a request or a reservation, or replace a signed payment with an empty transaction
     #[command(visible_alias = "release")]
     Cancel {
+        /// The payment's id
         id: Uuid,
+        /// Do not wait for the receipt
         #[arg(long)]
         no_wait: bool,
     },
     /// Replace a payment that is not mined with one that pays higher fees
     SpeedUp {
+        /// The payment's id
         id: Uuid,
+        /// The new fee cap [default: enough to replace it]
         #[arg(long, value_name = "WEI")]
         max_fee_per_gas_wei: Option<Wei>,
+        /// The new tip [default: enough to replace it]
         #[arg(long, value_name = "WEI")]
         max_priority_fee_per_gas_wei: Option<Wei>,
+        /// Do not wait for the receipt
         #[arg(long)]
         no_wait: bool,
     },

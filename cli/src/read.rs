@@ -39,8 +39,10 @@ pub enum Look {
     },
     /// Show the wallet's balances on the networks in use
     Balance {
+        /// Only on this network
         #[arg(long)]
         network: Option<String>,
+        /// Only of this token
         #[arg(long)]
         token: Option<String>,
     },
@@ -61,11 +63,15 @@ pub enum Look {
 pub enum Nonce {
     /// Take a two-minute lease on the next nonce. Broadcasts wait for it
     Reserve {
+        /// A name or a chain id
         #[arg(long)]
         network: String,
     },
     /// End a lease
-    Release { id: Uuid },
+    Release {
+        /// The lease's id
+        id: Uuid,
+    },
 }
 
 pub fn tabled(mut client: Client, call: Call, columns: &[&str], if_empty: &str) -> Result<Output> {

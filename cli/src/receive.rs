@@ -30,6 +30,7 @@ pub struct Request {
     /// Wait until that much has arrived, from anybody
     #[arg(long)]
     wait: bool,
+    /// How long --wait waits
     #[arg(long, default_value_t = 3_600, value_name = "SECONDS")]
     timeout: u64,
 }

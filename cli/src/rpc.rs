@@ -25,12 +25,14 @@ pub struct Rpc {
 
 #[derive(Args)]
 pub struct Account {
+    /// A 0x address
     #[arg(long)]
     address: String,
 }
 
 #[derive(Args)]
 pub struct Hash {
+    /// The transaction's hash
     #[arg(long)]
     hash: String,
 }
@@ -48,8 +50,10 @@ enum Question {
     Balance {
         #[command(flatten)]
         account: Account,
+        /// A token's contract [default: the network's own coin]
         #[arg(long, value_name = "ADDRESS")]
         token: Option<String>,
+        /// The token's decimals [default: the contract's]
         #[arg(long)]
         decimals: Option<u8>,
     },
@@ -59,12 +63,16 @@ enum Question {
     Fees,
     /// The gas that a transaction needs
     GasEstimate {
+        /// The sender's address
         #[arg(long)]
         from: String,
+        /// The receiver's address
         #[arg(long)]
         to: String,
+        /// How much of the network's own coin goes with it
         #[arg(long, default_value = "0", value_name = "WEI")]
         value_wei: Wei,
+        /// The calldata
         #[arg(long, default_value = "0x", value_name = "HEX")]
         data_hex: String,
     },
@@ -76,8 +84,10 @@ enum Question {
     Code(Account),
     /// Send a transaction that is already signed
     BroadcastRaw {
+        /// The signed transaction
         #[arg(long, value_name = "HEX")]
         raw_tx_hex: String,
+        /// Do not wait for the receipt
         #[arg(long)]
         no_wait: bool,
     },

@@ -23,24 +23,37 @@ pub enum Schedule {
     /// List them with their next run; --json has the next five
     List,
     /// Skip its runs from now on
-    Pause { name: String },
+    Pause {
+        /// The schedule's name
+        name: String,
+    },
     /// Go on with its next run
-    Resume { name: String },
+    Resume {
+        /// The schedule's name
+        name: String,
+    },
     /// End it
-    Cancel { name: String },
+    Cancel {
+        /// The schedule's name
+        name: String,
+    },
 }
 
 #[derive(Args)]
 #[command(group = ArgGroup::new("when").required(true))]
 pub struct Add {
+    /// A name for the schedule
     name: String,
+    /// A name or a chain id
     #[arg(long)]
     network: String,
+    /// An address, key or symbol
     #[arg(long)]
     token: String,
     /// An address or a contact. Its address is fixed now
     #[arg(long)]
     to: String,
+    /// Of each run, in token units
     #[arg(long)]
     amount: Amount,
     /// day, week or month, counted from --start. A short month has its run on its last day
@@ -70,8 +83,10 @@ pub struct Add {
     /// Which of the runs missed in a downtime are paid: latest, all or none
     #[arg(long, default_value = "latest", value_parser = word::<CatchUp>)]
     catch_up: CatchUp,
+    /// What it is for
     #[arg(long, allow_hyphen_values = true)]
     memo: Option<String>,
+    /// A word to add payments up by
     #[arg(long)]
     category: Option<String>,
     /// For the admin: whose limits it spends from [default: the agent saved in the home]

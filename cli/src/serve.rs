@@ -13,11 +13,13 @@ use crate::output::Output;
 
 #[derive(Args)]
 pub struct Serve {
+    /// Where to listen
     #[arg(long, default_value = "127.0.0.1:8403", value_name = "ADDRESS")]
     listen: SocketAddr,
     /// The certificate chain, in PEM form
     #[arg(long, requires = "tls_key", value_name = "FILE")]
     tls_cert: Option<PathBuf>,
+    /// The certificate's private key, in PEM form
     #[arg(long, requires = "tls_cert", value_name = "FILE")]
     tls_key: Option<PathBuf>,
     /// Listen beyond loopback without TLS, where tokens can be overheard

@@ -28,16 +28,23 @@ pub enum Command {
         all: bool,
     },
     /// Approve a request
-    Approve { id: Uuid },
+    Approve {
+        /// The request's id
+        id: Uuid,
+    },
     /// Reject a request
     Reject {
+        /// The request's id
         id: Uuid,
+        /// Why, for the agent and the audit trail
         #[arg(long, visible_alias = "rejection-reason")]
         reason: Option<String>,
     },
     /// Write down exactly what a request asks, for an approver on another machine
     Intent {
+        /// The request's id
         id: Uuid,
+        /// Where to write it
         #[arg(long, value_name = "FILE")]
         output: PathBuf,
     },
@@ -45,22 +52,28 @@ pub enum Command {
     ListManualApprovalRequests,
     /// Approve a request
     ApproveManualApprovalRequest {
+        /// The request's id
         #[arg(long, value_name = "ID")]
         approval_request_id: Uuid,
     },
     /// Reject a request
     RejectManualApprovalRequest {
+        /// The request's id
         #[arg(long, value_name = "ID")]
         approval_request_id: Uuid,
+        /// Why, for the agent and the audit trail
         #[arg(long)]
         rejection_reason: Option<String>,
     },
     /// Get the payment of an approved request. It never pays twice
     ResumeManualApprovalRequest {
+        /// The request's id
         #[arg(long, value_name = "ID")]
         approval_request_id: Uuid,
+        /// Also send through this endpoint
         #[arg(long, value_name = "URL")]
         rpc_url: Option<String>,
+        /// Do not wait for the receipt
         #[arg(long)]
         no_wait: bool,
     },

@@ -36,11 +36,15 @@ pub struct Audit {
 enum Action {
     /// Write the whole trail to a new file, an entry a line
     Export {
+        /// Where to write it
         #[arg(long, value_name = "FILE")]
         output: PathBuf,
     },
     /// Check the chain of hashes: the daemon's, or an exported file's
-    Verify { file: Option<PathBuf> },
+    Verify {
+        /// A file from `admin audit export` [default: the daemon's trail]
+        file: Option<PathBuf>,
+    },
 }
 
 /// Calls `visit` with up to `most` entries that follow `after`.

@@ -22,6 +22,7 @@ pub const MAX_KEY_FILE_BYTES: u64 = 256 * 1024;
 
 #[derive(Args)]
 pub struct Destination {
+    /// Where to write it
     #[arg(long, value_name = "FILE")]
     output: PathBuf,
     /// Replace the file if it exists
@@ -50,6 +51,7 @@ pub enum WalletBackup {
     },
     /// Check that a file opens. It needs no daemon
     Verify {
+        /// The backup
         path: PathBuf,
         #[command(flatten)]
         password: BackupPassword,
@@ -61,7 +63,10 @@ pub enum Backup {
     /// Write all keys, rules and history to a file, under the vault password
     Export(Destination),
     /// Check that a file opens. It needs no daemon
-    Verify { path: PathBuf },
+    Verify {
+        /// The backup
+        path: PathBuf,
+    },
 }
 
 impl BackupPassword {

@@ -30,6 +30,7 @@ pub struct Source {
 
 #[derive(Args)]
 pub struct Import {
+    /// A name for the wallet
     pub name: String,
     #[command(flatten)]
     source: Source,
@@ -39,6 +40,7 @@ pub struct Import {
     /// The phrase's passphrase, if it has one
     #[arg(long, value_name = "FILE", requires = "mnemonic_file")]
     passphrase_file: Option<PathBuf>,
+    /// The keystore's password [default: a hidden prompt]
     #[arg(long, value_name = "FILE", requires = "keystore")]
     keystore_password_file: Option<PathBuf>,
     #[command(flatten)]

@@ -35,6 +35,7 @@ pub enum Command {
         /// [default: the first]
         #[arg(long)]
         wallet: Option<String>,
+        /// Where to write it
         #[arg(long, value_name = "FILE")]
         output: PathBuf,
         #[command(flatten)]
@@ -42,8 +43,10 @@ pub enum Command {
     },
     /// Send all of a wallet's tokens and coin on one network to an address
     Drain {
+        /// A name or a chain id
         #[arg(long)]
         network: String,
+        /// Who gets it all
         #[arg(long)]
         to: String,
         /// [default: the first]

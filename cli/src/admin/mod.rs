@@ -63,12 +63,16 @@ pub enum Admin {
     Unfreeze(Target),
     /// Set an allowance to zero, also during a freeze
     ZeroAllowance {
+        /// A name or a chain id
         #[arg(long)]
         network: String,
+        /// An address, key or symbol
         #[arg(long)]
         token: String,
+        /// Who has the allowance
         #[arg(long)]
         spender: String,
+        /// [default: the first]
         #[arg(long)]
         wallet: Option<String>,
         /// The allowance is kept by Permit2
@@ -99,12 +103,16 @@ pub enum Admin {
     Schedule(crate::schedule::Schedule),
     /// Raise an agent's budgets for one token, for a day at most
     RaiseBudget {
+        /// The agent's name
         #[arg(long)]
         agent: String,
+        /// A name or a chain id
         #[arg(long)]
         network: String,
+        /// An address, key or symbol
         #[arg(long)]
         token: String,
+        /// By how much, in token units
         #[arg(long)]
         amount: agentpay_protocol::Amount,
         /// [default: 1d]
@@ -124,11 +132,13 @@ pub enum Admin {
     Audit(audit::Audit),
     /// Compare the ledger with the chain, and name each difference
     Reconcile {
+        /// Only this network
         #[arg(long)]
         network: Option<String>,
     },
     /// Take the chain's nonces again, after a local chain was reset. What was spent stays counted
     Rewind {
+        /// A name or a chain id
         #[arg(long)]
         network: String,
     },

@@ -25,9 +25,13 @@ pub enum Chain {
     /// List the networks
     List,
     /// Remove a network with its tokens and their limits
-    Remove { key: String },
+    Remove {
+        /// The network's key
+        key: String,
+    },
     /// Choose the network for commands that name none
     Switch {
+        /// The network's key
         key: String,
         /// Also save this endpoint for it
         #[arg(long, value_name = "URL")]
@@ -41,9 +45,12 @@ pub enum Chain {
 
 #[derive(Args)]
 pub struct AddChain {
+    /// What commands call it, such as base
     key: String,
+    /// Its EIP-155 id
     #[arg(long)]
     chain_id: Option<u64>,
+    /// The name that is shown
     #[arg(long)]
     name: Option<String>,
     /// Repeat it for failover
@@ -64,8 +71,10 @@ pub struct AddChain {
     /// It charges L1 data and operator fees, as OP-stack chains do
     #[arg(long, num_args = 0..=1, default_missing_value = "true", require_equals = true)]
     op_stack: Option<bool>,
+    /// The symbol of its own coin
     #[arg(long, value_name = "SYMBOL")]
     native_symbol: Option<String>,
+    /// A block explorer, for links to transactions
     #[arg(long, value_name = "URL")]
     explorer_url: Option<String>,
     /// Also switch to it
@@ -80,22 +89,37 @@ pub enum Token {
     /// List the tokens
     List,
     /// Show one token on all its networks
-    Show { token: String },
+    Show {
+        /// The token's key
+        token: String,
+    },
     /// Remove a token and its limits on every network
-    Remove { token: String },
+    Remove {
+        /// The token's key
+        token: String,
+    },
     /// Remove a token and its limits on one network
-    RemoveChain { token: String, chain: String },
+    RemoveChain {
+        /// The token's key
+        token: String,
+        /// The network's key
+        chain: String,
+    },
 }
 
 #[derive(Args)]
 pub struct SetToken {
+    /// What commands call it, such as usdc
     token: String,
+    /// The network's key
     chain: String,
+    /// The symbol that is shown
     #[arg(long)]
     symbol: Option<String>,
     /// It is the network's own coin
     #[arg(long, conflicts_with = "address")]
     native: bool,
+    /// The token's contract
     #[arg(long)]
     address: Option<String>,
     /// Checked against the contract [default: the contract's]

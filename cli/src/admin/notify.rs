@@ -35,11 +35,17 @@ pub enum Webhook {
     /// List the receivers
     List,
     /// Remove one
-    Remove { id: Uuid },
+    Remove {
+        /// The receiver's id
+        id: Uuid,
+    },
     /// List the last 1,000 deliveries
     Deliveries,
     /// Send a delivery's event once more
-    Redeliver { id: Uuid },
+    Redeliver {
+        /// The delivery's id
+        id: Uuid,
+    },
 }
 
 #[derive(Subcommand)]
@@ -58,6 +64,7 @@ pub enum Telegram {
     },
     /// Replace the caps. With none, any payment that one person can approve may be approved there
     Cap {
+        /// The most of a token that may be approved there
         #[arg(value_parser = cap, value_name = "TOKEN=AMOUNT")]
         caps: Vec<(String, Amount)>,
     },

@@ -23,10 +23,12 @@ pub enum Passkey {
     },
     /// Give a person a passkey: shows a link, waits for their phone, and has you compare a fingerprint
     Add {
+        /// The person's name
         name: String,
         /// For a person who is not yet an approver: viewer, approver, admin or owner
         #[arg(long, default_value = "approver", value_parser = word::<Role>)]
         role: Role,
+        /// A group of approvers that rules can name. Repeat it for several
         #[arg(long = "group", value_delimiter = ',', value_name = "GROUP")]
         groups: Vec<String>,
         /// The code from `invite`
@@ -37,9 +39,15 @@ pub enum Passkey {
         fingerprint: Option<String>,
     },
     /// For scripts: only make the link, good for 10 minutes
-    Invite { name: String },
+    Invite {
+        /// The person's name
+        name: String,
+    },
     /// Remove all passkeys of a person, who stays an approver
-    Remove { name: String },
+    Remove {
+        /// The person's name
+        name: String,
+    },
 }
 
 fn invite(context: &Context, name: &str) -> Result<Output> {

@@ -42,7 +42,10 @@ pub enum Command {
     #[command(subcommand)]
     Approver(Approver),
     /// Make changes of settings need this many admins or owners; 0 for none
-    Quorum { need: u32 },
+    Quorum {
+        /// How many must agree
+        need: u32,
+    },
 }
 
 #[derive(Args)]
@@ -68,6 +71,7 @@ impl From<Terms> for AgentTerms {
 pub enum Agent {
     /// Add an agent. Its token is shown once
     Add {
+        /// A name for the agent
         name: String,
         /// [default: the first]
         #[arg(long)]
@@ -77,6 +81,7 @@ pub enum Agent {
     },
     /// Change an agent's groups, scopes or expiry
     Set {
+        /// The agent's name
         name: String,
         #[command(flatten)]
         terms: Terms,
@@ -84,19 +89,34 @@ pub enum Agent {
     /// List the agents
     List,
     /// Stop an agent and its sub-agents from signing
-    Pause { name: String },
+    Pause {
+        /// The agent's name
+        name: String,
+    },
     /// Let it sign again
-    Resume { name: String },
+    Resume {
+        /// The agent's name
+        name: String,
+    },
     /// End an agent and its sub-agents for good
-    Revoke { name: String },
+    Revoke {
+        /// The agent's name
+        name: String,
+    },
     /// Give an agent a new token
-    Rotate { name: String },
+    Rotate {
+        /// The agent's name
+        name: String,
+    },
 }
 
 #[derive(Subcommand)]
 pub enum Wallet {
     /// Make a wallet with a new key
-    Add { name: String },
+    Add {
+        /// A name for the wallet
+        name: String,
+    },
     /// Add a wallet whose key exists
     Import(Box<super::key_source::Import>),
     /// List the wallets
@@ -107,7 +127,9 @@ pub enum Wallet {
 pub enum Contact {
     /// Add a contact, or replace the one with this name
     Add {
+        /// What --to calls it
         name: String,
+        /// Its 0x address
         address: String,
         /// blocked, unknown, known or trusted
         #[arg(long, default_value = "known", value_parser = word::<Trust>)]
@@ -115,19 +137,24 @@ pub enum Contact {
         /// Only for this network
         #[arg(long)]
         network: Option<String>,
+        /// A note for yourself
         #[arg(long)]
         note: Option<String>,
     },
     /// List the contacts
     List,
     /// Remove a contact
-    Remove { name: String },
+    Remove {
+        /// The contact's name
+        name: String,
+    },
 }
 
 #[derive(Subcommand)]
 pub enum Approver {
     /// Add a person
     Add {
+        /// The person's name
         name: String,
         /// Their P-256 public key, in PEM form
         #[arg(long, value_name = "FILE")]
@@ -135,13 +162,17 @@ pub enum Approver {
         /// viewer, approver, admin or owner
         #[arg(long, default_value = "approver", value_parser = word::<Role>)]
         role: Role,
+        /// A group of approvers that rules can name. Repeat it for several
         #[arg(long = "group", value_delimiter = ',', value_name = "GROUP")]
         groups: Vec<String>,
     },
     /// List the approvers
     List,
     /// Remove a person. What they approved and is not yet signed no longer counts
-    Remove { name: String },
+    Remove {
+        /// The person's name
+        name: String,
+    },
 }
 
 fn named_agent(context: &Context) -> Result<String> {

@@ -43,13 +43,16 @@ pub enum Command {
         /// Cover the network's own coin; with no --token, only that
         #[arg(long)]
         allow_native_eth: bool,
+        /// Only on this network
         #[arg(long)]
         network: Option<String>,
+        /// Only to this recipient
         #[arg(long)]
         recipient: Option<String>,
     },
     /// List every rule, however it was made
     ListPolicies {
+        /// Only this rule. Repeat it for several
         #[arg(long, value_name = "ID")]
         policy_id: Vec<String>,
     },
@@ -58,11 +61,18 @@ pub enum Command {
 #[derive(Subcommand)]
 pub enum Policy {
     /// Find a file's errors, and show what applying it would change
-    Check { file: PathBuf },
+    Check {
+        /// The policy file
+        file: PathBuf,
+    },
     /// Replace the rules that came from a file, all or nothing
-    Apply { file: PathBuf },
+    Apply {
+        /// The policy file
+        file: PathBuf,
+    },
     /// Print the rules that came from a file
     Export {
+        /// Write them to this file
         #[arg(long, value_name = "FILE")]
         output: Option<PathBuf>,
     },
@@ -71,16 +81,22 @@ pub enum Policy {
         /// [default: the one saved in the home]
         #[arg(long)]
         agent: Option<String>,
+        /// A name or a chain id
         #[arg(long)]
         network: String,
+        /// An address, key or symbol
         #[arg(long)]
         token: String,
+        /// An address or a contact
         #[arg(long)]
         to: String,
+        /// In token units
         #[arg(long)]
         amount: Amount,
+        /// The category that it would have
         #[arg(long)]
         category: Option<String>,
+        /// The memo that it would have
         #[arg(long)]
         memo: Option<String>,
         /// An RFC 3339 time [default: now]
@@ -89,6 +105,7 @@ pub enum Policy {
     },
     /// Show which past payments a draft would have decided otherwise
     Replay {
+        /// The draft policy file
         file: PathBuf,
         /// How many of the newest to replay
         #[arg(long, default_value_t = 10_000)]
@@ -97,7 +114,10 @@ pub enum Policy {
     /// Show the most that each agent can lose without a person's approval
     Exposure,
     /// Remove one rule, by its id or name
-    Remove { rule: String },
+    Remove {
+        /// The rule's id or name
+        rule: String,
+    },
 }
 
 fn text_of(file: &Path) -> Result<String> {

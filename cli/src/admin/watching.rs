@@ -19,6 +19,7 @@ pub enum Alerts {
     Kinds,
     /// Say what a kind of alert does
     Set {
+        /// One of those that `admin alerts kinds` lists
         kind: String,
         /// tell, freeze (the agent or wallet that it is about) or mute
         #[arg(long, value_parser = word::<Reaction>, required_unless_present = "above")]
@@ -31,6 +32,7 @@ pub enum Alerts {
 
 #[derive(Args)]
 pub struct Balance {
+    /// A name or a chain id
     #[arg(long)]
     network: String,
     /// A token, or `gas` for the network's own coin

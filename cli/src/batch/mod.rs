@@ -44,6 +44,7 @@ pub struct Run {
     /// Pay only those rows of an edited file that this run has not paid
     #[arg(long, value_name = "RUN", conflicts_with = "run_id")]
     resume: Option<String>,
+    /// A word to add its payments up by
     #[arg(long)]
     category: Option<String>,
     /// Where the results go [default: beside FILE, as NAME.results.csv]

@@ -86,13 +86,16 @@ pub struct Broadcast {
     /// Deploy --data-hex as a contract
     #[arg(long, conflicts_with = "to")]
     create: bool,
+    /// How much of the network's own coin goes with it
     #[arg(long, default_value = "0", value_name = "WEI")]
     value_wei: Wei,
+    /// The calldata
     #[arg(long, default_value = "0x", value_name = "HEX")]
     data_hex: String,
     /// Enclose an EIP-7702 delegation of the wallet to --delegate
     #[arg(long)]
     delegation_enabled: bool,
+    /// The contract whose code the wallet would run
     #[arg(long, value_name = "ADDRESS")]
     delegate: Option<String>,
     #[command(flatten)]

@@ -17,8 +17,10 @@ use crate::wait::Patience;
 
 #[derive(Args)]
 pub struct Authorize {
+    /// A name or a chain id
     #[arg(long)]
     network: String,
+    /// An address, key or symbol
     #[arg(long)]
     token: String,
     /// Who may take the tokens
@@ -54,8 +56,10 @@ pub enum Sign {
     ReceiveAuthorization(Authorize),
     /// A readable text (EIP-191), if a rule allows it
     Message {
+        /// A name or a chain id
         #[arg(long)]
         network: String,
+        /// What to sign
         #[arg(long, allow_hyphen_values = true)]
         text: String,
         #[command(flatten)]
@@ -63,8 +67,10 @@ pub enum Sign {
     },
     /// EIP-712 JSON. Permits and authorizations in it are recognised; anything else needs a rule
     TypedData {
+        /// A name or a chain id
         #[arg(long)]
         network: String,
+        /// The typed data
         #[arg(long)]
         file: PathBuf,
         #[command(flatten)]

@@ -23,9 +23,17 @@ pub enum Config {
     /// Show where the saved agent is kept
     Path,
     /// Set chainId, chainName or rpcUrl. It takes the vault password
-    Set { key: String, value: String },
+    Set {
+        /// chainId, chainName or rpcUrl
+        key: String,
+        /// Its new value
+        value: String,
+    },
     /// Forget agentKeyId
-    Unset { key: String },
+    Unset {
+        /// agentKeyId
+        key: String,
+    },
     /// The agent that is saved in the home
     #[command(subcommand)]
     AgentAuth(AgentAuth),

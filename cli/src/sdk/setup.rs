@@ -31,13 +31,16 @@ pub struct Flags {
     /// Also write a wallet backup
     #[arg(long, value_name = "FILE")]
     pub backup_output: Option<PathBuf>,
+    /// Replace the backup's file if it exists
     #[arg(long, requires = "backup_output")]
     pub backup_overwrite: bool,
     /// Make this network the active one, and the one that the limits are for [default: the active one, or bsc]
     #[arg(long)]
     network: Option<String>,
+    /// Save this endpoint for the network
     #[arg(long, requires = "network", value_name = "URL")]
     rpc_url: Option<String>,
+    /// The name that is shown for the network
     #[arg(long, requires = "network", value_name = "NAME")]
     chain_name: Option<String>,
     /// Limits are for these tokens [default: all with 18 decimals]
@@ -49,21 +52,28 @@ pub struct Flags {
     /// Only this recipient can be paid
     #[arg(long, value_name = "ADDRESS")]
     recipient: Option<String>,
+    /// The most in one payment
     #[arg(long, value_name = "WEI")]
     per_tx_max_wei: Option<Wei>,
+    /// The most in any 24 hours
     #[arg(long, value_name = "WEI")]
     daily_max_wei: Option<Wei>,
+    /// The most in any 7 days
     #[arg(long, value_name = "WEI")]
     weekly_max_wei: Option<Wei>,
     /// The most that one transaction's fee may be
     #[arg(long, value_name = "WEI")]
     max_gas_per_chain_wei: Option<Wei>,
+    /// The most payments in any 24 hours
     #[arg(long, value_name = "COUNT")]
     daily_max_tx_count: Option<u32>,
+    /// The highest fee cap of a transaction
     #[arg(long, value_name = "WEI")]
     per_tx_max_fee_per_gas_wei: Option<Wei>,
+    /// The highest tip of a transaction
     #[arg(long, value_name = "WEI")]
     per_tx_max_priority_fee_per_gas_wei: Option<Wei>,
+    /// The longest calldata of a transaction
     #[arg(long, value_name = "BYTES")]
     per_tx_max_calldata_bytes: Option<u32>,
     /// Check that this rule exists. Every rule applies without being attached
