@@ -16,6 +16,7 @@ mod payment;
 mod payment_cache;
 mod payments;
 mod proposals;
+mod recent_equals;
 mod records;
 mod redo_log;
 mod sandbox;

@@ -142,13 +142,6 @@ impl Tx<'_> {
         self.rows(query, (fingerprint, self.now.as_millisecond()), |row| row.get(0).map(Uuid::from_bytes))
     }
 
-    pub fn newest_equal(&self, fingerprint: &str) -> Result<Option<Payment>> {
-        self.document(
-            "SELECT body FROM payments WHERE fingerprint = ?1 ORDER BY seq DESC LIMIT 1",
-            [fingerprint],
-        )
-    }
-
     /// In the order of their nonces, and then of their age.
     pub fn in_lane(
         &self,

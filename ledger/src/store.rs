@@ -194,6 +194,7 @@ impl Store {
             if tidies {
                 tx.forget_expired_requests()?;
                 tx.forget_old_answers()?;
+                tx.forget_old_equals()?;
                 tx.forget_old_events()?;
             }
         }

@@ -10,7 +10,6 @@ use crate::callers::Callers;
 use crate::{Engine, Ticket};
 
 pub const REPLAY_WINDOW: SignedDuration = SignedDuration::from_hours(1);
-const DUPLICATE_WINDOW: SignedDuration = SignedDuration::from_mins(1);
 
 /// What tells one request from another.
 #[derive(Clone)]
@@ -92,10 +91,9 @@ pub fn as_new(tx: &Tx, callers: &Callers, ticket: &Ticket, mut payment: Payment)
         payment.replay_until = tx.now.checked_add(REPLAY_WINDOW).ok();
         callers.attach(payment.id, &ticket.caller);
     }
-    let twin = tx.newest_equal(&payment.fingerprint)?.filter(|twin| {
-        tx.now.duration_since(twin.created_at) <= DUPLICATE_WINDOW
-            && !matches!(twin.status, Status::Denied | Status::Rejected)
-    });
+    let twin = tx
+        .note_among_equals(&payment)?
+        .filter(|twin| !matches!(twin.status, Status::Denied | Status::Rejected));
     payment.possible_duplicate_of = twin.map(|twin| twin.id);
     Ok(payment)
 }

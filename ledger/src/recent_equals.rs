@@ -1,0 +1,29 @@
+//! The newest payment of each fingerprint, for a minute.
+//!
+//! An index over all payments would cost each new one a read from the disk, once the history is long.
+
+use agentpay_protocol::Result;
+use jiff::SignedDuration;
+use rusqlite::params;
+use uuid::Uuid;
+
+use crate::{Payment, Tx};
+
+const KEPT_FOR: SignedDuration = SignedDuration::from_mins(1);
+
+impl Tx<'_> {
+    /// Notes a new payment, and returns the equal one that came before it within the last minute.
+    pub fn note_among_equals(&self, payment: &Payment) -> Result<Option<Payment>> {
+        let query = "SELECT payment FROM recent_equals WHERE fingerprint = ?1";
+        let before = self.row(query, [&payment.fingerprint], |row| row.get(0).map(Uuid::from_bytes))?;
+        let row = params![payment.fingerprint, payment.id.as_bytes(), payment.created_at.as_millisecond()];
+        self.execute("INSERT OR REPLACE INTO recent_equals VALUES (?1, ?2, ?3)", row)?;
+        let before = before.map(|id| self.find_payment(id)).transpose()?.flatten();
+        Ok(before.filter(|it| self.now.duration_since(it.created_at) <= KEPT_FOR))
+    }
+
+    pub(crate) fn forget_old_equals(&self) -> Result<()> {
+        let oldest = self.now.as_millisecond() - KEPT_FOR.as_millis() as i64;
+        self.execute("DELETE FROM recent_equals WHERE at < ?1", params![oldest]).map(drop)
+    }
+}
