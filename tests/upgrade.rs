@@ -6,6 +6,10 @@ use crate::support::*;
 fn opened(name: &str) -> (Cli, Value) {
     let (cli, folder) = (Cli::new(), peers().join("../fixtures").join(name));
     assert!(cli.command("cp").arg("-R").arg(folder.join("home")).arg(cli.home()).status().unwrap().success());
+    // A redo log is kept without the zeros at its end.
+    if let Ok(log) = std::fs::File::options().write(true).open(cli.home().join("ledger.db-redo")) {
+        log.set_len(4 * 1024 * 1024).unwrap();
+    }
     cli.start_daemon();
     (cli, serde_json::from_slice(&std::fs::read(folder.join("transcript.json")).unwrap()).unwrap())
 }
