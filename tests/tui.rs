@@ -1,10 +1,20 @@
-//! The real screens, in tmux.
+//! The real screens and questions, in tmux.
 
 use crate::support::*;
 
 struct Tmux<'a>(&'a Cli);
 
-impl Tmux<'_> {
+impl<'a> Tmux<'a> {
+    fn start(cli: &'a Cli, line: &str) -> Option<Self> {
+        if std::process::Command::new("tmux").arg("-V").output().is_err() {
+            eprintln!("skipped: tmux is not installed");
+            return None;
+        }
+        let (screen, script) = (Self(cli), format!("agentpay {line}; echo left with $?; sleep 100"));
+        screen.run(&["new-session", "-d", "-x", "80", "-y", "24", &script]);
+        Some(screen)
+    }
+
     fn run(&self, arguments: &[&str]) -> String {
         Running(
             self.0.command("tmux").args(["-u", "-S", &self.0.path("tmux")]).args(arguments).spawn().unwrap(),
@@ -31,20 +41,8 @@ impl Drop for Tmux<'_> {
 
 #[test]
 fn an_owner_sets_a_limit_and_approves_a_payment() {
-    if std::process::Command::new("tmux").arg("-V").output().is_err() {
-        return eprintln!("skipped: tmux is not installed");
-    }
     let world = World::with_limit("");
-    let screen = Tmux(&world);
-    screen.run(&[
-        "new-session",
-        "-d",
-        "-x",
-        "80",
-        "-y",
-        "24",
-        "agentpay admin tui; echo left with $?; sleep 100",
-    ]);
+    let Some(screen) = Tmux::start(&world, "admin tui") else { return };
     screen.shows("vault password");
     screen.keys(&[PASSWORD, "Enter"]);
     screen.shows("1000 USD");
@@ -84,5 +82,22 @@ fn an_owner_sets_a_limit_and_approves_a_payment() {
     screen.keys(&[PASSWORD, "Enter"]);
     screen.shows("FROZEN");
     screen.keys(&["q"]);
+    screen.shows("left with 0");
+}
+
+#[test]
+fn setup_warns_of_a_short_password_and_asks_again_where_an_answer_is_unclear() {
+    let cli = Cli::new();
+    let Some(screen) = Tmux::start(&cli, "admin setup") else { return };
+    screen.shows("Choose a vault password");
+    screen.keys(&["short", "Enter"]);
+    screen.shows("That is short");
+    screen.shows("Type it again");
+    screen.keys(&["short", "Enter"]);
+    screen.shows("Set one now");
+    screen.keys(&["later", "Enter"]);
+    screen.shows("answer yes or no");
+    screen.keys(&["No", "Enter"]);
+    screen.shows("admin chain add");
     screen.shows("left with 0");
 }

@@ -8,6 +8,7 @@ use agentpay_protocol::{Error, Result};
 use zeroize::Zeroizing;
 
 const MAX_SECRET_BYTES: u64 = 16 * 1024;
+const SHORT_BELOW: usize = 12;
 
 fn not_blank(what: &str, text: &str) -> Result<Secret> {
     if text.trim().is_empty() {
@@ -42,6 +43,9 @@ pub fn hidden_prompt(what: &str, is_new: bool) -> Result<Secret> {
     };
     let typed = ask(if is_new { format!("Choose a {what}: ") } else { format!("Enter the {what}: ") })?;
     let secret = not_blank(what, &typed)?;
+    if is_new && typed.chars().count() < SHORT_BELOW {
+        eprintln!("  That is short, and whoever copies the file can try many. Ctrl+C lets you start again.");
+    }
     if is_new && ask("Type it again: ".into())? != typed {
         return Err(Error::invalid(format!("the two {what}s differ"))
             .hint("nothing was changed; run the command again"));
@@ -68,10 +72,16 @@ pub fn ask<T>(question: &str, default: &str, read: impl Fn(&str) -> Result<T>) -
     }
 }
 
+pub fn yes_or_no(answer: &str) -> Result<bool> {
+    match answer.to_lowercase().as_str() {
+        "y" | "yes" => Ok(true),
+        "n" | "no" => Ok(false),
+        _ => Err(Error::invalid("answer yes or no")),
+    }
+}
+
 pub fn confirm(question: &str) -> Result<()> {
-    let agreed = ask(&format!("{question} (yes/no)"), "no", |answer| {
-        Ok(matches!(answer.to_lowercase().as_str(), "y" | "yes"))
-    })?;
+    let agreed = ask(&format!("{question} (yes/no)"), "no", yes_or_no)?;
     if agreed { Ok(()) } else { Err(Error::new(agentpay_protocol::Code::Cancelled, "nothing was done")) }
 }
 

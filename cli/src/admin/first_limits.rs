@@ -24,8 +24,8 @@ fn choose<'a>(question: &str, options: &'a [&Value], default: &str) -> Result<&'
 pub fn ask(client: &mut Client, sandbox: bool) -> Result<String> {
     let (networks, tokens) = (rows(client, Listing::Networks)?, rows(client, Listing::Tokens)?);
     eprintln!("\nThe wallet is made. An agent can spend nothing that has no limit.");
-    let is_no = |answer: &str| Ok(answer.to_lowercase().starts_with('n'));
-    if !sandbox && input::ask("Set one now, on a public network? For a local chain, say no", "yes", is_no)? {
+    let question = "Set one now, on a public network? For a local chain, say no";
+    if !sandbox && !input::ask(question, "yes", input::yes_or_no)? {
         return Ok("Add a network with `agentpay admin chain add`, and a limit with `agentpay admin token set-chain`.".into());
     }
     let networks: Vec<&Value> = networks.iter().collect();
