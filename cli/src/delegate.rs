@@ -28,10 +28,10 @@ pub enum Subagent {
         /// The most in one payment, in token units
         #[arg(long, value_name = "AMOUNT")]
         per_tx: Option<Amount>,
-        /// The most in any 24 hours
+        /// The most in any 24 hours, in token units, of all tokens together
         #[arg(long, value_name = "AMOUNT")]
         daily: Option<Amount>,
-        /// All that it can ever spend
+        /// All that it can ever spend, in token units, of all tokens together
         #[arg(long, visible_alias = "budget", value_name = "AMOUNT")]
         lifetime: Option<Amount>,
     },

@@ -40,7 +40,7 @@ pub struct Filters {
     /// Up to, and not including, this time
     #[arg(long, value_parser = args::time)]
     until: Option<Timestamp>,
-    /// Only this agent's
+    /// Only this agent's and its sub-agents'
     #[arg(long)]
     agent: Option<String>,
     /// Only this wallet's

@@ -44,7 +44,7 @@ pub fn hidden_prompt(what: &str, is_new: bool) -> Result<Secret> {
     let typed = ask(if is_new { format!("Choose a {what}: ") } else { format!("Enter the {what}: ") })?;
     let secret = not_blank(what, &typed)?;
     if is_new && typed.chars().count() < SHORT_BELOW {
-        eprintln!("  That is short, and whoever copies the file can try many. Ctrl+C lets you start again.");
+        eprintln!("  That is short: whoever copies the file can guess it. Ctrl+C to start again.");
     }
     if is_new && ask("Type it again: ".into())? != typed {
         return Err(Error::invalid(format!("the two {what}s differ"))

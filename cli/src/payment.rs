@@ -89,10 +89,10 @@ pub enum PaymentCommand {
     SpeedUp {
         /// The payment's id
         id: Uuid,
-        /// The new fee cap [default: enough to replace it]
+        /// The new fee cap [default: the market's, and enough to replace it]
         #[arg(long, value_name = "WEI")]
         max_fee_per_gas_wei: Option<Wei>,
-        /// The new tip [default: enough to replace it]
+        /// The new tip [default: the market's, and enough to replace it]
         #[arg(long, value_name = "WEI")]
         max_priority_fee_per_gas_wei: Option<Wei>,
         /// Do not wait for the receipt

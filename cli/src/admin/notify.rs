@@ -64,7 +64,7 @@ pub enum Telegram {
     },
     /// Replace the caps. With none, any payment that one person can approve may be approved there
     Cap {
-        /// The most of a token that may be approved there
+        /// The most in one payment. Tokens that are not named cannot be approved there
         #[arg(value_parser = cap, value_name = "TOKEN=AMOUNT")]
         caps: Vec<(String, Amount)>,
     },

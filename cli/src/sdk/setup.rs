@@ -37,7 +37,7 @@ pub struct Flags {
     /// Make this network the active one, and the one that the limits are for [default: the active one, or bsc]
     #[arg(long)]
     network: Option<String>,
-    /// Save this endpoint for the network
+    /// Save this endpoint in place of the network's others
     #[arg(long, requires = "network", value_name = "URL")]
     rpc_url: Option<String>,
     /// The name that is shown for the network
@@ -52,28 +52,28 @@ pub struct Flags {
     /// Only this recipient can be paid
     #[arg(long, value_name = "ADDRESS")]
     recipient: Option<String>,
-    /// The most in one payment
+    /// The most in one payment [default with any other limit: 1 token]
     #[arg(long, value_name = "WEI")]
     per_tx_max_wei: Option<Wei>,
-    /// The most in any 24 hours
+    /// The most in any 24 hours [default with any other limit: 5 tokens]
     #[arg(long, value_name = "WEI")]
     daily_max_wei: Option<Wei>,
-    /// The most in any 7 days
+    /// The most in any 7 days [default with any other limit: 20 tokens]
     #[arg(long, value_name = "WEI")]
     weekly_max_wei: Option<Wei>,
     /// The most that one transaction's fee may be
     #[arg(long, value_name = "WEI")]
     max_gas_per_chain_wei: Option<Wei>,
-    /// The most payments in any 24 hours
+    /// The most payments in any 24 hours; 0 for no limit
     #[arg(long, value_name = "COUNT")]
     daily_max_tx_count: Option<u32>,
-    /// The highest fee cap of a transaction
+    /// The highest fee cap of a transaction; 0 for no limit
     #[arg(long, value_name = "WEI")]
     per_tx_max_fee_per_gas_wei: Option<Wei>,
-    /// The highest tip of a transaction
+    /// The highest tip of a transaction; 0 for no limit
     #[arg(long, value_name = "WEI")]
     per_tx_max_priority_fee_per_gas_wei: Option<Wei>,
-    /// The longest calldata of a transaction
+    /// The longest calldata of a transaction; 0 for no limit
     #[arg(long, value_name = "BYTES")]
     per_tx_max_calldata_bytes: Option<u32>,
     /// Check that this rule exists. Every rule applies without being attached
