@@ -253,3 +253,11 @@ fn an_edit_ends_what_it_replaces_and_a_changed_rule_frees_what_waited() {
     batch(&world, format!("{BOB},101"), "--broadcast --run-id march").ok();
     assert_eq!([ALICE, BOB].map(|payee| world.chain.balance(payee)), ["30", "116"]);
 }
+
+#[test]
+fn a_transfer_that_repeats_a_row_is_marked_as_a_possible_duplicate() {
+    let world = World::new();
+    let paid = batch(&world, format!("{ALICE},5\n"), "--broadcast").ok();
+    let repeated = world.pay("5", ALICE).expect_status("confirmed");
+    assert_eq!(text(&repeated["possible_duplicate_of"]), text(&paid["rows"][0]["payment_id"]));
+}

@@ -40,6 +40,7 @@ impl Tx<'_> {
                 "INSERT OR IGNORE INTO lanes VALUES (?1, ?2, '{}')",
                 params![&lane.wallet, &lane.network],
             )?;
+            self.note_among_equals(payment)?;
         }
         self.committed.payments.push(payment.id);
         let indexed = |it: &Payment| {

@@ -12,14 +12,16 @@ use crate::{Payment, Tx};
 const KEPT_FOR: SignedDuration = SignedDuration::from_mins(1);
 
 impl Tx<'_> {
-    /// Notes a new payment, and returns the equal one that came before it within the last minute.
-    pub fn note_among_equals(&self, payment: &Payment) -> Result<Option<Payment>> {
+    pub fn recent_equal(&self, fingerprint: &str) -> Result<Option<Payment>> {
         let query = "SELECT payment FROM recent_equals WHERE fingerprint = ?1";
-        let before = self.row(query, [&payment.fingerprint], |row| row.get(0).map(Uuid::from_bytes))?;
+        let id = self.row(query, [fingerprint], |row| row.get(0).map(Uuid::from_bytes))?;
+        let found = id.map(|id| self.find_payment(id)).transpose()?.flatten();
+        Ok(found.filter(|it| self.now.duration_since(it.created_at) <= KEPT_FOR))
+    }
+
+    pub(crate) fn note_among_equals(&self, payment: &Payment) -> Result<()> {
         let row = params![payment.fingerprint, payment.id.as_bytes(), payment.created_at.as_millisecond()];
-        self.execute("INSERT OR REPLACE INTO recent_equals VALUES (?1, ?2, ?3)", row)?;
-        let before = before.map(|id| self.find_payment(id)).transpose()?.flatten();
-        Ok(before.filter(|it| self.now.duration_since(it.created_at) <= KEPT_FOR))
+        self.execute("INSERT OR REPLACE INTO recent_equals VALUES (?1, ?2, ?3)", row).map(drop)
     }
 
     pub(crate) fn forget_old_equals(&self) -> Result<()> {

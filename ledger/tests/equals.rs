@@ -28,7 +28,7 @@ fn pay(writer: &mut Writer, fingerprint: &'static str) -> (Uuid, Option<Uuid>) {
     let paid = writer.run_now(move |tx| {
         let mut payment = Payment::new(tx.now, None, common::payment(0, 0, 1), summary, Default::default());
         payment.fingerprint = fingerprint.into();
-        let before = tx.note_among_equals(&payment)?;
+        let before = tx.recent_equal(fingerprint)?;
         tx.save(&mut payment)?;
         Ok((payment.id, before.map(|it| it.id)))
     });
@@ -37,7 +37,7 @@ fn pay(writer: &mut Writer, fingerprint: &'static str) -> (Uuid, Option<Uuid>) {
 
 #[test]
 fn an_equal_payment_is_found_for_a_minute_even_across_tidying() {
-    let (mut writer, clock) = common::start(Database::in_memory(&common::settings("")).unwrap());
+    let (mut writer, clock) = common::start(Database::in_memory(&common::settings("version = 1")).unwrap());
     pay(&mut writer, "other");
     clock.0.fetch_add(30_000, SeqCst);
     let (first, before) = pay(&mut writer, "rent");

@@ -92,7 +92,7 @@ pub fn as_new(tx: &Tx, callers: &Callers, ticket: &Ticket, mut payment: Payment)
         callers.attach(payment.id, &ticket.caller);
     }
     let twin = tx
-        .note_among_equals(&payment)?
+        .recent_equal(&payment.fingerprint)?
         .filter(|twin| !matches!(twin.status, Status::Denied | Status::Rejected));
     payment.possible_duplicate_of = twin.map(|twin| twin.id);
     Ok(payment)
