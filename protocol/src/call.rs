@@ -316,7 +316,7 @@ pub enum Scheme {
     ReceiveAuthorization,
 }
 
-#[derive(Clone, Debug, Default, Serialize, Deserialize)]
+#[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub struct HistoryFilter {
     pub limit: Option<u32>,

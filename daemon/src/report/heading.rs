@@ -53,7 +53,7 @@ pub fn spent(payment: &Payment) -> Result<Vec<(Heading, Amount)>> {
         });
         (payment.created_at, line)
     });
-    let heading = |leg: &Leg| Heading {
+    let mut heading = |leg: &Leg| Heading {
         payer: payment.action.payer.clone(),
         agent: payment.agent,
         chain_id: payment.summary.chain_id,
@@ -62,12 +62,9 @@ pub fn spent(payment: &Payment) -> Result<Vec<(Heading, Amount)>> {
         recipient: leg.recipient.clone(),
         host: payment.action.service.as_ref().and_then(|service| service.split('/').next()).map(String::from),
         category: payment.shown_category().map(|category| category.to_lowercase()),
-        failure: None,
+        failure: failure.take(),
     };
-    Ok(paid(payment)?
-        .into_iter()
-        .map(|leg| (Heading { failure: failure.take(), ..heading(leg) }, leg.counted()))
-        .collect())
+    Ok(paid(payment)?.into_iter().map(|leg| (heading(leg), leg.counted())).collect())
 }
 
 /// What the ledger keeps its daily sums under.

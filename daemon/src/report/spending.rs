@@ -122,7 +122,7 @@ impl Engine {
             direction: filter.direction,
             ..Default::default()
         };
-        if json!(filter) == json!(unfiltered) {
+        if filter == unfiltered {
             self.each_daily_sum(&principal, i64::MIN, |heading, it| {
                 tally.count(settings, by, heading, it.day, Sum { amount: it.amount, count: it.count });
                 Ok(())
