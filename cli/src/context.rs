@@ -12,6 +12,8 @@ use agentpay_protocol::{Code, Error, Result};
 use crate::args::Global;
 use crate::input;
 
+pub const TOKEN_VARIABLE: &str = "AGENTPAY_AGENT_AUTH_TOKEN";
+
 pub struct Context {
     pub home: Home,
     pub global: Global,
@@ -75,9 +77,7 @@ impl Context {
     pub fn names_an_agent(&self) -> bool {
         self.global.agent_key_id.is_some()
             || self.global.agent_auth_token_stdin
-            || ["AGENTPAY_AGENT_KEY_ID", "AGENTPAY_AGENT_AUTH_TOKEN"]
-                .into_iter()
-                .any(|name| variable(name).is_some())
+            || ["AGENTPAY_AGENT_KEY_ID", TOKEN_VARIABLE].into_iter().any(|name| variable(name).is_some())
     }
 
     pub fn agent(&self) -> Result<Client> {
@@ -98,7 +98,7 @@ impl Context {
         };
         let token = match self.global.agent_auth_token_stdin {
             true => Some(input::secret_line("agent's token")?),
-            false => variable("AGENTPAY_AGENT_AUTH_TOKEN").map(|token| Secret::new(&token)),
+            false => variable(TOKEN_VARIABLE).map(|token| Secret::new(&token)),
         };
         let auth =
             match (named.map(parse).transpose()?, token.map(|token| Secret::new(token.expose().trim()))) {

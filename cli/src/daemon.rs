@@ -16,7 +16,7 @@ use clap::{Args, Subcommand};
 use rustix::process::{Pid, Signal};
 use serde_json::{Value, json};
 
-use crate::context::Context;
+use crate::context::{Context, TOKEN_VARIABLE};
 use crate::output::Output;
 use crate::service;
 use crate::status::ask_daemon;
@@ -149,7 +149,7 @@ pub fn run(context: &Context, command: Daemon) -> Result<Output> {
 pub fn own_command(home: &Home) -> Result<Command> {
     let mut command = Command::new(std::env::current_exe().map_err(Error::internal)?);
     command.env("AGENTPAY_HOME", &home.dir).env("AGENTPAY_DAEMON_SOCKET", &home.socket);
-    command.env_remove("AGENTPAY_AGENT_KEY_ID").env_remove("AGENTPAY_AGENT_AUTH_TOKEN");
+    command.env_remove("AGENTPAY_AGENT_KEY_ID").env_remove(TOKEN_VARIABLE);
     Ok(command)
 }
 

@@ -1,7 +1,7 @@
 //! What is worth telling the admin about a payment, or about a refusal.
 
 use agentpay_chain::address::checksummed;
-use agentpay_ledger::{Blame, Mandate, Payment, Tx};
+use agentpay_ledger::{Blame, Mandate, Payment, Tx, day_of};
 use agentpay_policy::{Leg, Measure, Usage};
 use agentpay_protocol::admin::Trust;
 use agentpay_protocol::{Amount, Code, Error, Result};
@@ -90,13 +90,8 @@ impl Teller<'_> {
                 is_large |= config.settings.large_payment.is_none() && amount.times(2) >= limit.most;
                 let (after, mark) = (before.plus(amount), limit.most.times(4));
                 if before.times(5) < mark && after.times(5) >= mark {
-                    let subject = format!(
-                        "{} {} {} {}",
-                        rule.entry.id,
-                        limit.kind,
-                        meter.member,
-                        tx.now.as_second() / 86_400
-                    );
+                    let subject =
+                        format!("{} {} {} {}", rule.entry.id, limit.kind, meter.member, day_of(tx.now));
                     self.tell(
                         "budget",
                         &subject,
@@ -210,7 +205,7 @@ pub fn about_payment(tx: &Tx, payment: &Payment) -> Result<()> {
 pub fn about_refusal(tx: &Tx, payment: &Payment, why: &Error) -> Result<()> {
     let (teller, now, payer) = (Teller { tx, payment }, tx.now.as_second(), &payment.action.payer);
     if why.code == Code::InsufficientFunds {
-        let subject = format!("{} {} {}", payer.wallet, payment.action.network, now / 86_400);
+        let subject = format!("{} {} {}", payer.wallet, payment.action.network, day_of(tx.now));
         return tx.alert_about(
             Blame::Wallet(payer.wallet.clone()),
             "low_balance",

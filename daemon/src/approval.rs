@@ -67,6 +67,11 @@ pub fn is_granted(settings: &Settings, payment: &Payment, quorums: &[Quorum]) ->
     payment.approval.as_ref().is_some_and(|approval| has_enough(settings, approval, quorums, Role::Approver))
 }
 
+/// Payments and proposals of a top-level agent's family share one daily count.
+pub fn count_request(tx: &Tx, root: &str) -> Result<()> {
+    tx.take_daily_share(&format!("requests of {root}"), "this agent has asked for approval")
+}
+
 /// Makes the payment wait. One that comes back because the rules now ask for more keeps its votes.
 pub fn ask(tx: &mut Tx, payment: &mut Payment, reasons: Vec<String>, quorums: Vec<Quorum>) -> Result<()> {
     let config = tx.config();
@@ -84,8 +89,7 @@ pub fn ask(tx: &mut Tx, payment: &mut Payment, reasons: Vec<String>, quorums: Ve
             .hint("wait for a decision, or withdraw one with `agentpay payment cancel`")
             .retryable(true));
         }
-        let share = format!("requests of {}", payment.action.payer.root());
-        tx.take_daily_share(&share, "this agent has asked for approval")?;
+        count_request(tx, payment.action.payer.root())?;
         let expires_at =
             tx.now.checked_add(settings.approval_lifetime.duration()).map_err(Error::internal)?;
         let max_fee = payment.action.fee.as_ref().map(|fee| fee.max_cost).unwrap_or_default();
@@ -302,8 +306,11 @@ impl Engine {
             let views =
                 |proposals: Vec<Proposal>| proposals.into_iter().map(|it| admin::proposal_view(&it, tx.now));
             requests.extend(views(tx.open_proposals()?));
-            requests
-                .extend(views(tx.proposals(200)?).filter(|it| it.status != view::ApprovalStatus::Pending));
+            if !pending_only {
+                requests.extend(
+                    views(tx.proposals(200)?).filter(|it| it.status != view::ApprovalStatus::Pending),
+                );
+            }
             requests.retain(|request| !pending_only || request.status == view::ApprovalStatus::Pending);
             requests.sort_by_key(|request| std::cmp::Reverse((request.created_at, request.id)));
             Ok(requests)

@@ -2,7 +2,7 @@
 
 use agentpay_chain::address::{checksummed, parse_address, token_address};
 use agentpay_chain::node::At;
-use agentpay_ledger::{Blame, Lane, Mandate, Stage, Tx, Watch};
+use agentpay_ledger::{Blame, Lane, Mandate, Stage, Tx, Watch, day_of};
 use agentpay_policy::{Member, Payer};
 use agentpay_protocol::standing::TopUp;
 use agentpay_protocol::{Amount, Result};
@@ -47,10 +47,8 @@ fn top_up(tx: &mut Tx, watch: &Watch, terms: &TopUp, seen: &mut Seen, asked_at: 
             recent.push(*id);
         }
     }
-    let (amount, subject) = (
-        terms.amount.min(terms.daily_cap.left_after(sent)),
-        format!("{} {}", seen.watch, tx.now.as_second() / 86_400),
-    );
+    let (amount, subject) =
+        (terms.amount.min(terms.daily_cap.left_after(sent)), format!("{} {}", seen.watch, day_of(tx.now)));
     let payer = Payer {
         wallet: terms.from.clone(),
         lineage: vec![Member { agent: TOP_UPS.into(), groups: Vec::new() }],

@@ -7,6 +7,7 @@ use rusqlite::params;
 use serde_json::json;
 use uuid::Uuid;
 
+use crate::day_of;
 use crate::tx::{Tx, to_json};
 
 const ALERTS_KEPT: u32 = 1_000;
@@ -58,11 +59,7 @@ impl Tx<'_> {
                 "{} has caused {ALERTS_A_DAY} such alerts today; further ones today are not raised",
                 root.name
             );
-            return self.alert(
-                kind,
-                &format!("too many of {} {}", root.id, self.now.as_second() / 86_400),
-                &message,
-            );
+            return self.alert(kind, &format!("too many of {} {}", root.id, day_of(self.now)), &message);
         }
         let message = frozen.map_or(message.into(), |who| format!("{message}; {who} is now frozen"));
         let alert = Alert { kind: kind.into(), message, at: self.now };

@@ -5,8 +5,8 @@ use agentpay_protocol::{Code, Error, Result};
 use rusqlite::params;
 use serde_json::{Value, json};
 
-use crate::Tx;
 use crate::tx::from_json;
+use crate::{Tx, day_of};
 
 /// How often a day an agent can cause an entry that costs it nothing. More would let it fill the disk.
 const DAILY_SHARE: u32 = 500;
@@ -38,7 +38,7 @@ impl Tx<'_> {
     }
 
     pub fn within_share(&self, share: &str, most: u32) -> Result<bool> {
-        let day = self.now.as_second() / 86_400;
+        let day = day_of(self.now);
         let query = "SELECT count FROM shares WHERE name = ?1 AND day = ?2";
         let count: u32 = self.row(query, (share, day), |row| row.get(0))?.unwrap_or(0);
         if count < most {
@@ -57,8 +57,7 @@ impl Tx<'_> {
         }
         let message =
             format!("{actor} was refused {DAILY_SHARE} times today; further refusals today are not recorded");
-        self.alert("many_refusals", &format!("{family} {}", self.now.as_second() / 86_400), &message)
-            .map(|()| false)
+        self.alert("many_refusals", &format!("{family} {}", day_of(self.now)), &message).map(|()| false)
     }
 
     /// Oldest first: the entries that follow `after`, or with `newest` the last ones.

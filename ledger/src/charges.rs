@@ -28,7 +28,7 @@ pub struct Hold {
     pub amount: Amount,
 }
 
-fn amount(bytes: Option<Vec<u8>>) -> Result<Amount> {
+pub(crate) fn amount(bytes: Option<Vec<u8>>) -> Result<Amount> {
     Amount::from_bytes(&bytes.unwrap_or_default()).ok_or_else(|| storage("an amount is out of range"))
 }
 

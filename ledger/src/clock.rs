@@ -29,6 +29,11 @@ impl Clock for SystemClock {
     }
 }
 
+/// Days since 1970, in UTC.
+pub fn day_of(time: Timestamp) -> i64 {
+    time.as_second().div_euclid(86_400)
+}
+
 /// Follows the system's date forwards. When that is set back, it runs on from where it was.
 pub struct LedgerClock {
     source: Arc<dyn Clock>,

@@ -3,11 +3,11 @@
 
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, Result};
-use jiff::Timestamp;
 use rusqlite::params;
 
+use crate::charges::amount;
 use crate::tx::storage;
-use crate::{Payment, Tx, Way};
+use crate::{Payment, Tx, Way, day_of};
 
 /// What a confirmed payment has spent, each amount under a heading that the ledger does not read.
 pub type Headings = fn(&Payment) -> Result<Vec<(String, Amount)>>;
@@ -16,19 +16,11 @@ const PAGE: u32 = 1_000;
 
 #[derive(Clone)]
 pub struct DailySum {
-    /// Days since 1970, in UTC.
+    /// As [`day_of`] counts.
     pub day: i64,
     pub heading: String,
     pub amount: Amount,
     pub count: u64,
-}
-
-pub fn day_of(time: Timestamp) -> i64 {
-    time.as_second().div_euclid(86_400)
-}
-
-fn amount(bytes: &[u8]) -> Result<Amount> {
-    Amount::from_bytes(bytes).ok_or_else(|| storage("an amount is out of range"))
 }
 
 impl Tx<'_> {
@@ -39,9 +31,9 @@ impl Tx<'_> {
                 .hint("check the disk and restart the daemon; `agentpay history` shows whether a payment is unreadable"));
         }
         let query = "SELECT * FROM daily_sums WHERE (day, heading) > (?1, ?2) ORDER BY day, heading LIMIT ?3";
-        let rows = self.rows(query, (day, heading, PAGE), |row| <(_, _, Vec<u8>, _)>::try_from(row))?;
-        let sum = |(day, heading, bytes, count): (_, _, Vec<u8>, _)| {
-            Ok(DailySum { day, heading, amount: amount(&bytes)?, count })
+        let rows = self.rows(query, (day, heading, PAGE), |row| row.try_into())?;
+        let sum = |(day, heading, bytes, count): (_, _, _, _)| {
+            Ok(DailySum { day, heading, amount: amount(bytes)?, count })
         };
         rows.into_iter().map(sum).collect()
     }
@@ -92,11 +84,11 @@ impl Tx<'_> {
 
     fn change_sum(&self, day: i64, heading: &str, by: Amount, adds: bool) -> Result<()> {
         let query = "SELECT amount, count FROM daily_sums WHERE day = ?1 AND heading = ?2";
-        let (bytes, count): (Vec<u8>, u64) =
+        let (bytes, count): (_, u64) =
             self.row(query, (day, heading), |row| row.try_into())?.unwrap_or_default();
         let (sum, count) = match adds {
-            true => (amount(&bytes)?.plus(by), count + 1),
-            false => (amount(&bytes)?.left_after(by), count.saturating_sub(1)),
+            true => (amount(bytes)?.plus(by), count + 1),
+            false => (amount(bytes)?.left_after(by), count.saturating_sub(1)),
         };
         let changed = match count {
             0 => {

@@ -30,8 +30,8 @@ mod writes;
 
 pub use alerts::Blame;
 pub use charges::Hold;
-pub use clock::{Clock, LedgerClock, SystemClock};
-pub use daily_sums::{DailySum, Headings, day_of};
+pub use clock::{Clock, LedgerClock, SystemClock, day_of};
+pub use daily_sums::{DailySum, Headings};
 pub use database::Database;
 pub use events::{Delivery, TELEGRAM};
 pub use handle::{Ledger, Recorded, ToSign};

@@ -12,12 +12,11 @@ use clap::{Subcommand, ValueEnum};
 use merge::Server;
 use serde_json::json;
 
-use crate::context::Context;
+use crate::context::{Context, TOKEN_VARIABLE};
 use crate::input;
 use crate::output::Output;
 use crate::whole_file::WholeFile;
 
-const TOKEN_VARIABLE: &str = "AGENTPAY_AGENT_AUTH_TOKEN";
 const MAX_FILE_BYTES: u64 = 64 * 1024 * 1024;
 
 #[derive(Subcommand)]

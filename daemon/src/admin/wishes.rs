@@ -12,7 +12,7 @@ use uuid::Uuid;
 use super::change::{self, Step};
 use crate::pay::checks::checked_memo;
 use crate::principal::{require_scope, require_unfrozen};
-use crate::{Engine, Principal, Ticket, names, report};
+use crate::{Engine, Principal, Ticket, approval, names, report};
 
 pub fn require_room_for_request(tx: &Tx, agent: Uuid) -> Result<()> {
     let settings = &tx.config().settings;
@@ -26,8 +26,7 @@ pub fn require_room_for_request(tx: &Tx, agent: Uuid) -> Result<()> {
         let message = format!("{most} requests of this agent already wait for approval");
         return Err(Error::new(Code::RateLimited, message).hint("wait for a decision"));
     }
-    let share = format!("requests of {}", root(agent).unwrap_or(agent));
-    tx.take_daily_share(&share, "this agent has asked for approval")
+    approval::count_request(tx, &root(agent).unwrap_or(agent).to_string())
 }
 
 /// The network and id of the one token that the agent can spend and that fits what is named.
