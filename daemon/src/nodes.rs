@@ -2,13 +2,17 @@
 
 use std::collections::HashMap;
 use std::sync::{Arc, Mutex, PoisonError};
+use std::time::Duration;
 
 use agentpay_chain::Node;
 use agentpay_chain::address::{chain_id, network_id};
 use agentpay_chain::http::Endpoints;
 use agentpay_ledger::{Ledger, Network};
+use agentpay_paywall::client::{self, Reach};
+use agentpay_paywall::{Request, Response};
 use agentpay_protocol::Result;
 use agentpay_sandbox::CHAIN_ID;
+use futures_util::future::BoxFuture;
 
 use crate::sandbox::Sandbox;
 
@@ -19,6 +23,15 @@ pub trait Connector: Send + Sync {
     fn named(&self, url: &str, chain_id: Option<u64>) -> Result<Node>;
     /// Hands a transaction to a named endpoint, and does not wait for its answer.
     fn send_and_forget(&self, url: &str, chain_id: u64, raw: Vec<u8>);
+    /// Sends one request to a seller.
+    fn ask_seller<'a>(
+        &'a self,
+        request: &'a Request,
+        reach: Reach,
+        patience: Duration,
+    ) -> BoxFuture<'a, Result<Response>> {
+        Box::pin(client::send(request, reach, patience))
+    }
 }
 
 pub struct Nodes {

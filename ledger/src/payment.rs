@@ -32,7 +32,7 @@ pub enum Stage {
     /// Final, and it left an allowance that is still open.
     Allowing,
     Closed,
-    /// Never signed, and kept only for the history.
+    /// Refused as it was asked for. Nothing points to it, so old ones can be pruned.
     Denied,
 }
 
@@ -209,6 +209,9 @@ pub struct Payment {
     /// The chain's height when it was signed, if a trusted node was asked.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub signed_at_block: Option<u64>,
+    /// The hash of a transaction from elsewhere that took its nonce, and may have paid the same.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replaced_by: Option<String>,
     pub yielded: bool,
     pub cancel_requested: bool,
     /// The admin asked for it, or for its cancellation, so a freeze does not stop it.
@@ -255,6 +258,7 @@ impl Payment {
             grants: Vec::new(),
             mined: None,
             signed_at_block: None,
+            replaced_by: None,
             yielded: false,
             cancel_requested: false,
             by_admin: false,
@@ -274,7 +278,7 @@ impl Payment {
 
     pub fn stage(&self) -> Stage {
         match self.status {
-            Status::Denied if self.approval.is_none() => Stage::Denied,
+            Status::Denied if self.approval.is_none() && self.revision <= 1 => Stage::Denied,
             Status::PendingApproval => Stage::Waiting,
             Status::Approved => Stage::Cleared,
             _ if self.is_final && self.grants.is_empty() => Stage::Closed,
@@ -287,12 +291,11 @@ impl Payment {
         }
     }
 
-    /// Whether it is proven that nothing was paid, and nothing can be. A token that logged nothing may have moved.
+    /// Whether it is proven that nothing was paid, and nothing can be. A token that logged nothing may
+    /// have moved, and so may a transaction from elsewhere that replaced it.
     pub fn is_void(&self) -> bool {
-        let may_have_moved = self
-            .mined
-            .as_ref()
-            .is_some_and(|mined| mined.receipt.success && self.status != Status::Cancelled);
+        let succeeded = self.mined.as_ref().is_some_and(|mined| mined.receipt.success);
+        let may_have_moved = (succeeded && self.status != Status::Cancelled) || self.replaced_by.is_some();
         self.is_final && !matches!(self.status, Status::Confirmed | Status::Signed) && !may_have_moved
     }
 

@@ -75,8 +75,13 @@ fn client(route: Route) -> Result<&'static Client> {
     built.as_ref().map_err(Clone::clone)
 }
 
+/// A client that dials only public addresses, whatever a name leads to.
+pub fn public_only() -> Result<Client> {
+    client(Route::PublicOnly).cloned()
+}
+
 /// Covers what the resolver never sees: an address in the URL, and a name that a proxy would look up.
-async fn require_public(url: &Url) -> Result<()> {
+pub async fn require_public(url: &Url) -> Result<()> {
     let addresses: Vec<IpAddr> = match url.host() {
         Some(Host::Ipv4(address)) => vec![address.into()],
         Some(Host::Ipv6(address)) => vec![address.into()],

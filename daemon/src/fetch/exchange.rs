@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use agentpay_paywall::client::{self, Reach};
+use agentpay_paywall::client::Reach;
 use agentpay_paywall::{Offers, Request, Response, read_offers};
 use agentpay_protocol::fetch::Fetched;
 use agentpay_protocol::{Code, Error, Result};
@@ -48,7 +48,7 @@ impl Engine {
         if request.host() == sandbox_seller::HOST {
             return self.sell_on_sandbox(request).await;
         }
-        let sending = client::send(
+        let sending = self.nodes.ask_seller(
             request,
             self.reach(errand, request)?,
             errand.patience.saturating_sub(started.elapsed()),

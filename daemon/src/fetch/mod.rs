@@ -91,7 +91,7 @@ impl Errand {
 }
 
 impl Engine {
-    pub(crate) async fn fetch(self: &Arc<Self>, ticket: Ticket, fetch: Fetch) -> Result<Delivery> {
+    pub async fn fetch(self: &Arc<Self>, ticket: Ticket, fetch: Fetch) -> Result<Delivery> {
         let mut draft = None;
         match self.try_fetch(&ticket, fetch, &mut draft).await {
             Err(error) if error.payment_id.is_none() => Err(self.refuse(ticket, draft, error).await),

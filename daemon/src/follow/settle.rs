@@ -258,6 +258,9 @@ fn close_nonce(tx: &mut Tx, lane: &Lane, nonce: u64, winner: Option<&Payment>, h
             format!("{earlier}its nonce {nonce} was used by {by}, so it can never be paid"),
         );
         dead.mined = None;
+        if winner.is_none() {
+            dead.replaced_by = Some(hash.into());
+        }
         ending::close_unsigned(
             tx,
             &mut dead,

@@ -1,0 +1,1 @@
+//! A batch that is run again, after things have changed around it.

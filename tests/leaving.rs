@@ -1,0 +1,1 @@
+//! Callers that leave before their answer, on every surface.
