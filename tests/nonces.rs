@@ -126,7 +126,7 @@ fn an_outside_transaction_is_found_on_a_node_that_keeps_no_old_state() {
 }
 
 #[test]
-fn an_old_ledger_that_is_put_back_raises_an_alert() {
+fn an_old_ledger_that_is_put_back_signs_nothing() {
     let world = World::new();
     world.pay("1", ALICE).ok();
     world.run("daemon stop").ok();
@@ -136,8 +136,10 @@ fn an_old_ledger_that_is_put_back_raises_an_alert() {
     world.run("daemon stop").ok();
     std::fs::write(world.home().join("ledger.db"), old).unwrap();
     world.start_daemon();
+    world.pay("3", ALICE).expect_error("Frozen");
+    assert_eq!(world.admin("reconcile --adopt").ok()["adopted"][0]["amount"], "2");
     world.pay("3", ALICE).ok();
-    assert_eq!(world.alerts(), ["outside_nonce"]);
+    assert_eq!(world.used(), "6");
 }
 
 #[test]

@@ -35,6 +35,7 @@ sol! {
         function eip712Domain() returns (bytes1 fields, string name, string version, uint256 chainId, address verifyingContract, bytes32 salt, uint256[] extensions);
         function nonces(address owner) returns (uint256);
         function authorizationState(address owner, bytes32 nonce) returns (bool);
+        event AuthorizationUsed(address indexed owner, bytes32 indexed nonce);
     }
 
     /// EIP-2612 and EIP-3009 as they are specified.

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use url::Url;
 
 use crate::refusal::{Refusal, classify};
-use crate::{RpcError, Transport};
+use crate::{RpcError, Transport, builtin};
 
 const TIMEOUT: Duration = Duration::from_secs(8);
 /// No further round through the endpoints starts after this long.
@@ -42,8 +42,31 @@ pub fn is_loopback(url: &Url) -> bool {
     }
 }
 
-/// Providers put keys in the path, the query and the user name, so only the origin is shown.
+/// The part of a host's name that may be a key: all that is under the provider's own domain.
+fn private_labels(url: &Url) -> Option<&str> {
+    let domain = url.domain()?.trim_end_matches('.');
+    let mut built_in = builtin::NETWORKS.iter().flat_map(|network| network.rpc_urls);
+    if built_in.any(|known| Url::parse(known).is_ok_and(|known| known.domain() == Some(domain))) {
+        return None;
+    }
+    let (under_top, top) = domain.rsplit_once('.')?;
+    if top == "localhost" {
+        return Some(under_top);
+    }
+    under_top.rsplit_once('.').map(|(private, _)| private)
+}
+
+/// For agents, and for messages that they may see. Some providers put a key in the host's name too.
 pub fn redact(text: &str) -> String {
+    let origin = redact_path(text);
+    match parse_url(text).ok().as_ref().and_then(private_labels) {
+        Some(private) => origin.replacen(&format!("//{private}"), "//<redacted>", 1),
+        None => origin,
+    }
+}
+
+/// For the admin. Providers put keys in the path, the query and the user name, so only the origin is shown.
+pub fn redact_path(text: &str) -> String {
     let Ok(url) = parse_url(text) else { return "<redacted>".into() };
     let bare = url.path() == "/" && url.query().is_none();
     format!("{}{}", url.origin().ascii_serialization(), if bare { "" } else { "/<redacted>" })
@@ -59,8 +82,7 @@ pub fn client_builder(direct: bool) -> reqwest::ClientBuilder {
 
 fn client(direct: bool) -> Result<&'static Client, String> {
     static CLIENTS: [OnceLock<Result<Client, String>>; 2] = [OnceLock::new(), OnceLock::new()];
-    let built = CLIENTS[usize::from(direct)]
-        .get_or_init(|| client_builder(direct).timeout(TIMEOUT).build().map_err(describe));
+    let built = CLIENTS[usize::from(direct)].get_or_init(|| client_builder(direct).build().map_err(describe));
     built.as_ref().map_err(Clone::clone)
 }
 
@@ -86,6 +108,8 @@ struct Health {
 
 struct Endpoint {
     url: Url,
+    /// In place of the usual one.
+    client: Option<Client>,
     health: Mutex<Health>,
     checking: tokio::sync::Mutex<()>,
 }
@@ -111,7 +135,7 @@ impl Endpoint {
 
     fn failed(&self, cause: &str) -> RpcError {
         self.shun();
-        RpcError::Unavailable(format!("{}: {cause}", redact(self.url.as_str())))
+        RpcError::Unavailable(format!("{}: {}", redact(self.url.as_str()), self.without_secrets(cause)))
     }
 
     fn rate_limited(&self, retry_after: Option<Duration>) -> RpcError {
@@ -129,6 +153,8 @@ impl Endpoint {
             .path()
             .split('/')
             .chain(url.query().unwrap_or_default().split(['&', '=']))
+            .chain([url.username()])
+            .chain(private_labels(url).into_iter().flat_map(|labels| labels.split('.')))
             .chain(url.password());
         printable(
             &parts
@@ -139,10 +165,17 @@ impl Endpoint {
     }
 
     async fn post(&self, method: &str, params: &Value) -> Result<Value, RpcError> {
-        let client = client(self.url.scheme() == "http" && is_loopback(&self.url))
-            .map_err(|cause| self.failed(&cause))?;
+        let client = match &self.client {
+            Some(client) => client,
+            None => client(self.url.scheme() == "http" && is_loopback(&self.url))
+                .map_err(|cause| self.failed(&cause))?,
+        };
         let body = json!({ "jsonrpc": "2.0", "id": 1, "method": method, "params": params }).to_string();
-        let request = client.post(self.url.clone()).header("content-type", "application/json").body(body);
+        let request = client
+            .post(self.url.clone())
+            .header("content-type", "application/json")
+            .body(body)
+            .timeout(TIMEOUT);
         let mut response = request.send().await.map_err(|error| self.failed(&describe(error)))?;
         let status = response.status();
         let retry_after =
@@ -217,13 +250,27 @@ impl Endpoints {
     /// Without a chain id, any chain will do.
     pub fn new(urls: &[String], chain_id: Option<u64>) -> Result<Self> {
         let endpoint = |url: &String| {
-            Ok(Endpoint { url: parse_url(url)?, health: Mutex::default(), checking: Default::default() })
+            Ok(Endpoint {
+                url: parse_url(url)?,
+                client: None,
+                health: Mutex::default(),
+                checking: Default::default(),
+            })
         };
         Ok(Self {
             endpoints: urls.iter().map(endpoint).collect::<Result<_>>()?,
             chain_id,
             first: AtomicUsize::new(0),
         })
+    }
+
+    /// Makes every request with this client, which may limit where it connects.
+    #[must_use]
+    pub fn through(mut self, client: &Client) -> Self {
+        for endpoint in &mut self.endpoints {
+            endpoint.client = Some(client.clone());
+        }
+        self
     }
 
     fn best_first(&self) -> Vec<&Endpoint> {
@@ -297,5 +344,8 @@ mod tests {
     fn only_the_origin_of_a_url_is_shown() {
         assert_eq!(redact("https://me:pw@node.example/v2/KEY?k=KEY"), "https://node.example/<redacted>");
         assert_eq!(redact("http://127.0.0.1:8545"), "http://127.0.0.1:8545");
+        assert_eq!(redact("https://KEY.eth.node.example"), "https://<redacted>.node.example");
+        assert_eq!(redact("http://key.localhost:8545"), "http://<redacted>.localhost:8545");
+        assert_eq!(redact(builtin::NETWORKS[0].rpc_urls[0]), redact_path(builtin::NETWORKS[0].rpc_urls[0]));
     }
 }

@@ -85,6 +85,17 @@ pub struct Receipt {
     pub logs: Vec<Log>,
 }
 
+/// A transaction as a node tells of it.
+#[derive(Clone, Debug, Deserialize)]
+pub struct Sent {
+    pub from: Address,
+    pub to: Option<Address>,
+    #[serde(deserialize_with = "quantity")]
+    pub nonce: u64,
+    pub value: U256,
+    pub input: Bytes,
+}
+
 /// A transaction as far as it can be run without a signature.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Message {
@@ -189,6 +200,27 @@ impl Node {
         }
         let receipt = Receipt::deserialize(answer).ok().filter(|receipt| receipt.transaction_hash == hash);
         receipt.map(Some).ok_or_else(|| RpcError::Unavailable("its receipt is unreadable".into()))
+    }
+
+    pub async fn transaction(&self, hash: B256) -> RpcResult<Option<Sent>> {
+        self.ask("eth_getTransactionByHash", json!([hash])).await
+    }
+
+    /// The logs of any of these events that name `owner` first.
+    pub async fn logs_of_owner(
+        &self,
+        contracts: &[Address],
+        events: &[B256],
+        owner: Address,
+        blocks: std::ops::RangeInclusive<u64>,
+    ) -> RpcResult<Vec<Log>> {
+        let filter = json!({
+            "address": contracts,
+            "topics": [events, owner.into_word()],
+            "fromBlock": At::Block(*blocks.start()),
+            "toBlock": At::Block(*blocks.end()),
+        });
+        self.ask("eth_getLogs", json!([filter])).await
     }
 
     pub async fn transfers_to(

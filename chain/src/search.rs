@@ -5,7 +5,7 @@ use alloy_primitives::{Address, B256, U64};
 use serde::Deserialize;
 use serde_json::{Value, json};
 
-use crate::node::{At, RpcResult};
+use crate::node::{At, Head, RpcResult};
 use crate::{Node, RpcError};
 
 /// Blocks read in one search on a node that has forgotten old state.
@@ -17,6 +17,8 @@ pub struct Sighting {
     pub hash: B256,
     pub block_number: u64,
     pub block_hash: B256,
+    /// The nonce was used by an EIP-7702 authorization inside the transaction.
+    pub by_authorization: bool,
 }
 
 /// Where reading block by block has got to. It goes both ways from where a transaction was signed,
@@ -71,6 +73,33 @@ pub async fn find_by_nonce(
     }
 }
 
+/// The first block that is not older than a Unix time; one past the head if there is none yet.
+pub async fn first_block_since(node: &Node, time: u64, head: &Head) -> RpcResult<u64> {
+    let is_older = async |number| match node.block(number).await? {
+        Some(block) => Ok(block.timestamp < time),
+        None => Err(RpcError::Unavailable("it lacks a block".into())),
+    };
+    if head.timestamp < time {
+        return Ok(head.number + 1);
+    }
+    let mut late = head.number;
+    let mut stride = 64;
+    let mut early = late.saturating_sub(stride);
+    while !is_older(early).await? {
+        if early == 0 {
+            return Ok(0);
+        }
+        late = early;
+        stride *= 4;
+        early = early.saturating_sub(stride);
+    }
+    while late - early > 1 {
+        let middle = early.midpoint(late);
+        if is_older(middle).await? { early = middle } else { late = middle }
+    }
+    Ok(late)
+}
+
 /// Steps back from the head in growing strides, as recent state is what every node has, then halves.
 async fn block_that_used(node: &Node, wallet: Address, nonce: u64, head: u64) -> RpcResult<Option<u64>> {
     let used_by = async |block| Ok::<_, RpcError>(node.nonce(wallet, At::Block(block)).await? > nonce);
@@ -122,5 +151,10 @@ async fn look_in(node: &Node, wallet: Address, nonce: u64, block_number: u64) ->
     {
         found = Some(carrier.hash);
     }
-    Ok(found.map(|hash| Sighting { hash, block_number, block_hash: block.hash }))
+    Ok(found.map(|hash| Sighting {
+        hash,
+        block_number,
+        block_hash: block.hash,
+        by_authorization: sent.is_none(),
+    }))
 }

@@ -1,7 +1,7 @@
 //! x402's use of Permit2: the spender is a fixed proxy, which pays only the recipient in the witness.
 
 use agentpay_protocol::U256;
-use alloy_primitives::{Address, Bytes, address};
+use alloy_primitives::{Address, address};
 use alloy_sol_types::{SolCall, SolEvent, sol};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
@@ -61,11 +61,6 @@ pub async fn taken(
     owner: Address,
     (from, to): (u64, u64),
 ) -> RpcResult<Option<U256>> {
-    #[derive(Deserialize)]
-    struct Sent {
-        to: Option<Address>,
-        input: Bytes,
-    }
     if !matches!(permit.witness, Some(Witness::Upto { .. })) {
         return Ok(None);
     }
@@ -76,7 +71,7 @@ pub async fn taken(
         other => other?,
     };
     for hash in logs.iter().filter_map(|log| log.transaction_hash).take(MOST_TRANSACTIONS_READ) {
-        let sent: Option<Sent> = node.ask("eth_getTransactionByHash", json!([hash])).await?;
+        let sent = node.transaction(hash).await?;
         let call = sent
             .filter(|sent| sent.to == Some(UPTO_PROXY))
             .and_then(|sent| settleCall::abi_decode(&sent.input).ok());

@@ -147,7 +147,7 @@ pub enum Command {
     Status(status::Status),
     /// Close the home and its files to other users, and show the status
     Repair(status::Status),
-    /// The owner's commands. They take the vault password
+    /// The owner's commands. They take the vault password, except `reset --force` and `uninstall --force`
     #[command(arg_required_else_help = true)]
     Admin {
         #[command(subcommand)]

@@ -98,6 +98,8 @@ pub fn problems(
             found.push(problem("daemon", "the daemon is locked".into(), "run `agentpay admin unlock`"))
         }
         Some(daemon) => {
+            // What stops signing comes first.
+            found.splice(..0, daemon["problems"].as_array().into_iter().flatten().cloned());
             if let Some(lead) = daemon["clock_lead_seconds"].as_u64().filter(|lead| *lead > 60) {
                 found.push(problem(
                     "clock",

@@ -11,9 +11,11 @@ use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
 use agentpay_protocol::frame::{Auth, Secret};
 use agentpay_protocol::home::{Home, file_error};
+use agentpay_protocol::reconcile::Problem;
 use agentpay_protocol::{Code, Error, Result};
 use clap::{Args, Subcommand};
 use rustix::process::{Pid, Signal};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::context::{Context, TOKEN_VARIABLE};
@@ -127,8 +129,12 @@ pub fn run(context: &Context, command: Daemon) -> Result<Output> {
                     start(home, (!unattended).then(|| context.password(false)).transpose()?.as_ref(), &users)?
                 }
             };
-            let mut output =
-                running(home, pid, ask_daemon(home).is_some_and(|status| status["locked"] == true));
+            let status = ask_daemon(home).unwrap_or_default();
+            let mut output = running(home, pid, status["locked"] == true);
+            let problems: Vec<Problem> = Vec::deserialize(&status["problems"]).unwrap_or_default();
+            output.json["warnings"] =
+                problems.iter().map(|it| format!("{}; {}", it.message, it.fix)).collect();
+            output.text.push_str(&crate::render::lines(&output.json["warnings"], "warning: "));
             if already.is_some() {
                 output.json["already_running"] = json!(true);
                 output.text = output.text.replace("is running", "was already running");

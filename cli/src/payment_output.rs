@@ -128,7 +128,7 @@ pub fn outcome(payment: &Payment, style: &Style) -> Output {
     }
 }
 
-/// The payment as the result of cancelling it: a failure where it was paid.
+/// The payment as the result of cancelling it: a failure where it was paid, or where nothing was done.
 pub fn cancellation(payment: &Payment, style: &Style) -> Output {
     let mut output = shown(payment, style);
     if payment.status == Status::Confirmed {
@@ -136,6 +136,12 @@ pub fn cancellation(payment: &Payment, style: &Style) -> Output {
             &Error::new(Code::AlreadyPaid, "too late to cancel: the payment went through")
                 .payment(payment.payment_id),
         );
+    }
+    if matches!(payment.status, Status::Signed | Status::Broadcast) && !payment.cancel_requested {
+        let cause = payment.failure.as_ref().map_or("another transaction has its nonce", |why| &why.message);
+        let hint = "it can be paid until another transaction on its nonce is final; `agentpay payment wait` follows it";
+        let failure = Error::new(Code::TransactionRefused, format!("the payment is not cancelled: {cause}"));
+        return output.failing(&failure.hint(hint).payment(payment.payment_id));
     }
     if payment.failure.is_none() || matches!(payment.status, Status::Signed | Status::Broadcast) {
         let step = format!(

@@ -70,6 +70,11 @@ pub fn status(context: &Context, Status { strict }: Status) -> Result<Output> {
         }
         None => "",
     };
+    let frozen = match told("frozen") == true {
+        true if problems.iter().any(|problem| problem["check"] == "ledger") => "yes; see the problem below",
+        true => "yes; `agentpay admin unfreeze` ends that",
+        false => "",
+    };
     let text = render::fields(&[
         ("address", address.as_ref().map_or("none yet; run `agentpay admin setup`".into(), render::cell)),
         (
@@ -77,14 +82,7 @@ pub fn status(context: &Context, Status { strict }: Status) -> Result<Output> {
             if daemon.is_some() { format!("running, pid {}", told("pid")) } else { "not running".into() },
         ),
         ("mode", mode.into()),
-        (
-            "frozen",
-            if told("frozen") == true {
-                "yes; `agentpay admin unfreeze` ends that".into()
-            } else {
-                String::new()
-            },
-        ),
+        ("frozen", frozen.into()),
         ("home", home.dir.display().to_string()),
     ]);
     let advice = problems

@@ -13,7 +13,7 @@ use serde_json::{Value, json};
 use uuid::Uuid;
 
 use crate::pay::{checks, ending, record};
-use crate::principal::unauthorized;
+use crate::principal::{live_agent, unauthorized};
 use crate::{Engine, Principal, Ticket, admin, report};
 
 const LINK_LASTS: jiff::SignedDuration = jiff::SignedDuration::from_hours(24);
@@ -98,7 +98,7 @@ pub fn ask(tx: &mut Tx, payment: &mut Payment, reasons: Vec<String>, quorums: Ve
         let intent = json!({
             "type": "payment", "id": payment.id, "expires_at": expires_at,
             "agent": payment.agent.and_then(|id| settings.agent(id)).map(|agent| &agent.name),
-            "summary": payment.summary, "broadcast": payment.broadcast || payment.awaits_execution, "max_fee": max_fee, "fee_limit": fee_limit,
+            "summary": payment.summary, "broadcast": payment.will_be_sent(), "max_fee": max_fee, "fee_limit": fee_limit,
             "fee_asset": settings.network(&payment.action.network).map(|network| &network.native_symbol), "transaction": payment.options,
             "plan": payment.plan, "reasons": reasons, "agent_says": payment.labels,
         });
@@ -214,6 +214,37 @@ fn payment_of_request(tx: &Tx, id: Uuid) -> Result<Payment> {
     })
 }
 
+/// Takes out of the inbox what a revoked or expired agent asked for, since nothing can come of it.
+pub fn end_requests_of_dead_agents(tx: &mut Tx) -> Result<()> {
+    let config = tx.config();
+    let now = tx.now;
+    let why_dead = |agent: Option<Uuid>| live_agent(&config.settings, agent?, now).err();
+    for mut payment in tx.in_stage(Stage::Waiting, u32::MAX)? {
+        if let Some(why) = why_dead(payment.agent) {
+            tx.audit("daemon", "expired", json!({ "payment_id": payment.id, "why": why.message }))?;
+            let why = Error::new(Code::ApprovalExpired, why.message);
+            ending::close_unsigned(tx, &mut payment, Status::Expired, why)?;
+        }
+    }
+    for proposal in tx.open_proposals()? {
+        if why_dead(proposal.agent).is_some() {
+            tx.save_proposal(&Proposal { status: view::ApprovalStatus::Expired, ..proposal })?;
+        }
+    }
+    Ok(())
+}
+
+fn end_if_agent_is_dead(tx: &mut Tx, request: Uuid) -> Result<()> {
+    let agent = match tx.proposal(request)? {
+        Some(proposal) if proposal.status == view::ApprovalStatus::Pending => proposal.agent,
+        _ => tx.find_payment(request)?.filter(|it| it.stage() == Stage::Waiting).and_then(|it| it.agent),
+    };
+    if agent.is_some_and(|agent| live_agent(&tx.config().settings, agent, tx.now).is_err()) {
+        end_requests_of_dead_agents(tx)?;
+    }
+    Ok(())
+}
+
 fn decide_payment(tx: &mut Tx, id: Uuid, ballot: Ballot) -> Result<ApprovalRequest> {
     let mut payment = payment_of_request(tx, id)?;
     let status = report::approval_status(&payment, tx.now);
@@ -254,6 +285,7 @@ impl Engine {
     }
 
     pub(crate) async fn cast(&self, id: Uuid, ballot: Ballot) -> Result<ApprovalRequest> {
+        self.ledger.run(move |tx| end_if_agent_is_dead(tx, id)).await?;
         self.ledger
             .run(move |tx| match tx.proposal(id)? {
                 Some(_) if matches!(ballot, Ballot::Telegram(_)) => {
@@ -266,8 +298,16 @@ impl Engine {
     }
 
     /// Gives the payment of an approved request, signing it if that is still to do. It never pays twice.
-    pub(crate) async fn resume(&self, id: Uuid, rpc_url: Option<String>) -> Result<view::Payment> {
+    pub async fn resume(
+        &self,
+        principal: Principal,
+        id: Uuid,
+        rpc_url: Option<String>,
+    ) -> Result<view::Payment> {
         let found = self.ledger.run(move |tx| {
+            if principal != Principal::Admin {
+                principal.own_payment(tx, id)?;
+            }
             let mut payment = payment_of_request(tx, id)?;
             ending::expire_if_due(tx, &mut payment)?;
             if let Some(url) = rpc_url
@@ -291,7 +331,8 @@ impl Engine {
             return Err(unauthorized("only the admin and approvers can list requests"));
         }
         let listed = self.ledger.run(move |tx| {
-            let mut payments = tx.in_stage(Stage::Waiting, 5_000)?;
+            end_requests_of_dead_agents(tx)?;
+            let mut payments = tx.in_stage(Stage::Waiting, u32::MAX)?;
             if !pending_only {
                 payments.extend(
                     tx.that_asked_approval(1_000)?

@@ -7,17 +7,16 @@ use std::path::Path;
 use std::sync::Arc;
 
 use agentpay_chain::address::checksummed;
-use agentpay_ledger::{Database, Ledger, Stage, SystemClock, Tx, Writer};
+use agentpay_ledger::{Database, Ledger, SystemClock, Tx, Writer};
 use agentpay_protocol::frame::Secret;
 use agentpay_protocol::home::{Home, file_error};
-use agentpay_protocol::view::Status;
 use agentpay_protocol::{Code, Error, Result};
 use agentpay_vault::Vault;
 use serde_json::json;
 use sha2::{Digest, Sha256};
 
 use crate::Created;
-use crate::pay::ending::close_unsigned;
+use crate::pay::ending::expire_open_requests;
 use crate::principal::{new_token, token_hash};
 use crate::setup::{prepare_home, vault_error};
 
@@ -87,7 +86,7 @@ fn open(home: &Home, path: &Path, folder: &Path, password: &Secret) -> Result<(V
         vault_error(home, error)
             .hint("a backup opens with the vault password of the day on which it was made")
     })?;
-    let database = Database::open(&folder.join(LEDGER_FILES[0]), vault.expose_ledger_key())?;
+    let database = Database::open_restored(&folder.join(LEDGER_FILES[0]), vault.expose_ledger_key())?;
     Ok((vault, Ledger::start(database, Arc::new(SystemClock), crate::compile, |_| {})?.1))
 }
 
@@ -105,15 +104,7 @@ pub fn verify_backup(home: &Home, path: &Path, password: &Secret) -> Result<Vec<
 
 /// Much may have happened since the backup, so nothing is signed until the chain has been asked.
 fn mark_restored(tx: &mut Tx, token_hash: [u8; 32]) -> Result<uuid::Uuid> {
-    for mut payment in
-        [tx.in_stage(Stage::Waiting, u32::MAX)?, tx.in_stage(Stage::Cleared, u32::MAX)?].concat()
-    {
-        let why = Error::new(
-            Code::ApprovalExpired,
-            "the request was open when the backup was made, and may have been paid since",
-        );
-        close_unsigned(tx, &mut payment, Status::Expired, why)?;
-    }
+    expire_open_requests(tx, None)?;
     let mut settings = tx.config().settings.clone();
     settings.frozen_before_restore.get_or_insert(settings.frozen);
     settings.frozen = true;

@@ -15,6 +15,7 @@ mod keys;
 mod names;
 mod nodes;
 mod notify;
+mod outside;
 mod pay;
 mod principal;
 mod report;
@@ -26,6 +27,7 @@ mod subagent;
 mod turns;
 mod watch;
 
+pub use admin::Resolution;
 pub use backup::{addresses, restore, verify_backup};
 pub use callers::Caller;
 pub use catalog::compile;

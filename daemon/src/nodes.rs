@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use agentpay_chain::Node;
 use agentpay_chain::address::{chain_id, network_id};
-use agentpay_chain::http::Endpoints;
+use agentpay_chain::http::{Endpoints, parse_url};
 use agentpay_ledger::{Ledger, Network};
 use agentpay_paywall::client::{self, Reach};
 use agentpay_paywall::{Request, Response};
@@ -38,11 +38,21 @@ pub struct Nodes {
     /// Kept from call to call, with what was learnt of their health.
     pools: Mutex<HashMap<String, (Vec<String>, Node)>>,
     pub sandbox: Arc<Sandbox>,
+    ledger: Ledger,
+    is_service: bool,
 }
 
 impl Nodes {
-    pub fn new(ledger: Ledger) -> Self {
-        Self { pools: Mutex::default(), sandbox: Arc::new(Sandbox::new(ledger)) }
+    pub fn new(ledger: Ledger, is_service: bool) -> Self {
+        let sandbox = Arc::new(Sandbox::new(ledger.clone()));
+        Self { pools: Mutex::default(), sandbox, ledger, is_service }
+    }
+
+    /// Whether an endpoint that a request names may be dialled only at public addresses.
+    pub fn must_be_public(&self, url: &str) -> bool {
+        let config = self.ledger.config();
+        let mut saved = config.settings.networks.iter().flat_map(|network| &network.rpc_urls);
+        self.is_service && !saved.any(|saved| parse_url(saved).ok() == parse_url(url).ok())
     }
 }
 
@@ -64,7 +74,11 @@ impl Connector for Nodes {
     }
 
     fn named(&self, url: &str, chain_id: Option<u64>) -> Result<Node> {
-        Ok(Node(Arc::new(Endpoints::new(&[url.into()], chain_id)?)))
+        let mut endpoint = Endpoints::new(&[url.into()], chain_id)?;
+        if self.must_be_public(url) {
+            endpoint = endpoint.through(&client::public_only()?);
+        }
+        Ok(Node(Arc::new(endpoint)))
     }
 
     fn send_and_forget(&self, url: &str, chain_id: u64, raw: Vec<u8>) {

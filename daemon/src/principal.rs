@@ -2,12 +2,13 @@
 
 use std::sync::Arc;
 
-use agentpay_ledger::{Agent, Payment, Settings, Tx};
+use agentpay_ledger::{Agent, LostCommits, Payment, Settings, Tx};
 use agentpay_protocol::admin::Role;
 use agentpay_protocol::call::Scope;
 use agentpay_protocol::error::variant_name;
 use agentpay_protocol::frame::Secret;
-use agentpay_protocol::{Code, Error, Result};
+use agentpay_protocol::reconcile::Problem;
+use agentpay_protocol::{Code, Error, Result, view};
 use jiff::Timestamp;
 use serde_json::Value;
 use sha2::{Digest, Sha256};
@@ -118,6 +119,22 @@ impl Principal {
         }
     }
 
+    /// A payment that the principal may act on. Approvers only read.
+    pub(crate) fn own_payment(&self, tx: &Tx, id: Uuid) -> Result<Payment> {
+        if *self != Self::Admin {
+            self.agent(&tx.config().settings, tx.now)?;
+        }
+        self.payment(tx, id)
+    }
+
+    /// Whoever has a signature can make its payment, so approvers get none.
+    pub(crate) fn shown(&self, mut payment: view::Payment) -> view::Payment {
+        if matches!(self, Self::Approver { .. }) {
+            payment.hide_signatures();
+        }
+        payment
+    }
+
     /// Somebody else's payment is reported as missing, so that its existence stays hidden.
     pub(crate) fn payment(&self, tx: &Tx, id: Uuid) -> Result<Payment> {
         tx.find_payment(id)?.filter(|payment| self.sees(payment)).ok_or_else(|| {
@@ -190,7 +207,37 @@ pub fn require_scope(settings: &Settings, agent: &Agent, scope: Scope) -> Result
         .hint("an admin can change scopes with `agentpay admin agent set`"))
 }
 
+pub fn lost_commits_in_words(lost: LostCommits) -> String {
+    match lost.count {
+        Some(count) => format!("the ledger's files have lost their newest {count} commit(s)"),
+        None => "the file ledger.mark is missing or damaged, so the ledger may have lost commits".into(),
+    }
+}
+
+/// Why the ledger is not fit to sign for this wallet, or for any.
+pub fn ledger_problems(settings: &Settings, only_wallet: Option<&str>) -> Vec<Problem> {
+    let mut messages = Vec::new();
+    if let Some(lost) = settings.lost_commits {
+        messages.push(format!("all signing is stopped: {}", lost_commits_in_words(lost)));
+    }
+    if settings.frozen_before_restore.is_some() {
+        messages.push(
+            "all signing is frozen: the ledger was restored, and was not compared with the chain".into(),
+        );
+    }
+    for wallet in settings.wallets.iter().filter(|it| only_wallet.is_none_or(|only| only == it.account)) {
+        for reason in wallet.stops.values() {
+            messages.push(format!("the wallet {} is stopped: {reason}", wallet.name));
+        }
+    }
+    let fix = "`agentpay admin reconcile` lists what the ledger lacks, and --adopt takes that in";
+    messages.into_iter().map(|message| Problem { check: "ledger".into(), message, fix: fix.into() }).collect()
+}
+
 pub fn require_unfrozen(settings: &Settings, wallet: &str, agent: Option<Uuid>) -> Result<()> {
+    if let Some(problem) = ledger_problems(settings, Some(wallet)).into_iter().next() {
+        return Err(Error::new(Code::Frozen, problem.message).hint(problem.fix));
+    }
     let frozen_agent =
         agent.and_then(|id| settings.ancestry(settings.agent(id)?).find(|holder| holder.frozen));
     let (what, flag) = match (settings.wallet(wallet).filter(|wallet| wallet.frozen), frozen_agent) {
@@ -205,7 +252,7 @@ pub fn require_unfrozen(settings: &Settings, wallet: &str, agent: Option<Uuid>) 
 
 /// Whether anything may be signed or sent for this payment, as far as a freeze goes.
 pub fn require_movable(settings: &Settings, payment: &Payment) -> Result<()> {
-    if payment.by_admin {
+    if payment.is_remedy() {
         return Ok(());
     }
     // A sub-agent may have been forgotten since, and a freeze of those above it still counts.

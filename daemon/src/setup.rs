@@ -167,7 +167,7 @@ pub fn prepare_home(home: &Home) -> Result<HomeLock> {
     check_home_is_free(home)?;
     // A ledger without its vault is left by an interrupted setup, or its vault was moved. It is kept.
     let now = Timestamp::now().as_second();
-    for name in Home::LEDGER_FILES {
+    for name in Home::LEDGER_FILES.into_iter().chain([Home::LEDGER_MARK]) {
         let path = home.dir.join(name);
         if path.exists() {
             let aside = home.dir.join(name.replace("ledger", &format!("ledger-{now}")));
@@ -185,12 +185,7 @@ pub fn setup(home: &Home, options: Setup) -> Result<Created> {
     };
     let _lock = prepare_home(home)?;
     let (account, agent_key_id, agent_auth_token) = (key.account(), Uuid::new_v4(), new_token()?);
-    let wallet = Wallet {
-        name: FIRST_NAME.into(),
-        account: account.clone(),
-        imported: options.key.is_some(),
-        frozen: false,
-    };
+    let wallet = Wallet::new(FIRST_NAME.into(), account.clone(), options.key.is_some(), Timestamp::now());
     let settings =
         initial_settings(wallet, agent_key_id, &agent_auth_token, options.sandbox, Timestamp::now())?;
     let mut vault = Vault::new(&home.vault(), options.password.expose(), key)

@@ -11,8 +11,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use uuid::Uuid;
 
+use crate::outside::nonces::note_mined_count;
 use crate::pay::mandate::Transfer;
-use crate::pay::nonce::note_mined_count;
 use crate::{Engine, names};
 
 /// Top-ups spend from the treasury wallet's budgets as if they were an agent of this name.
@@ -32,11 +32,15 @@ struct Seen {
 
 agentpay_ledger::record!(Seen, "watch", watch);
 
+pub fn top_up_payer(wallet: &str) -> Payer {
+    Payer { wallet: wallet.into(), lineage: vec![Member { agent: TOP_UPS.into(), groups: Vec::new() }] }
+}
+
 /// `asked_at` is when the balance was asked for: a top-up mined since is not in it.
 fn top_up(tx: &mut Tx, watch: &Watch, terms: &TopUp, seen: &mut Seen, asked_at: Timestamp) -> Result<()> {
     let (config, mut sent, mut recent) = (tx.config(), Amount::ZERO, Vec::new());
     for id in &seen.top_ups {
-        let earlier = tx.payment(*id)?;
+        let Some(earlier) = tx.find_payment(*id)? else { continue };
         let age = tx.now.duration_since(earlier.updated_at);
         let is_in_flight = (earlier.mined.is_none() && !earlier.is_final) || earlier.updated_at >= asked_at;
         if is_in_flight || (earlier.is_void() && age < AFTER_A_FAILURE) {
@@ -49,10 +53,7 @@ fn top_up(tx: &mut Tx, watch: &Watch, terms: &TopUp, seen: &mut Seen, asked_at: 
     }
     let (amount, subject) =
         (terms.amount.min(terms.daily_cap.left_after(sent)), format!("{} {}", seen.watch, day_of(tx.now)));
-    let payer = Payer {
-        wallet: terms.from.clone(),
-        lineage: vec![Member { agent: TOP_UPS.into(), groups: Vec::new() }],
-    };
+    let payer = top_up_payer(&terms.from);
     let wallet = checksummed(&watch.wallet);
     if amount.is_zero() {
         return tx.alert(
@@ -91,6 +92,10 @@ impl Engine {
             node.balance(wallet, token_address(&watch.asset.id)),
             node.nonce(wallet, At::Latest)
         )?;
+        if let Some(contract) = token_address(&watch.asset.id) {
+            let lane = Lane { wallet: watch.wallet.clone(), network: network.id.clone() };
+            self.checks.note_balances(&lane, &[(Some(contract), units)]);
+        }
         let (balance, is_quiet, network) =
             (Amount::from_base(units, token.decimals), is_quiet(), network.key().to_owned());
         let noting = self.ledger.run(move |tx| {

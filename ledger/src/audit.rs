@@ -37,10 +37,15 @@ impl Tx<'_> {
         self.within_daily_share(share)?.then_some(()).ok_or_else(refusal)
     }
 
+    /// How much of a share was taken today.
+    pub fn share_taken(&self, share: &str) -> Result<u32> {
+        let query = "SELECT count FROM shares WHERE name = ?1 AND day = ?2";
+        Ok(self.row(query, (share, day_of(self.now)), |row| row.get(0))?.unwrap_or(0))
+    }
+
     pub fn within_share(&self, share: &str, most: u32) -> Result<bool> {
         let day = day_of(self.now);
-        let query = "SELECT count FROM shares WHERE name = ?1 AND day = ?2";
-        let count: u32 = self.row(query, (share, day), |row| row.get(0))?.unwrap_or(0);
+        let count = self.share_taken(share)?;
         if count < most {
             self.execute(
                 "INSERT OR REPLACE INTO shares VALUES (?1, ?2, ?3)",

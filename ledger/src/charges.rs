@@ -95,6 +95,22 @@ impl Tx<'_> {
             "UPDATE charges SET settled_at = ?1 WHERE settled_at > ?1",
             params![self.now.as_millisecond()],
         )?;
+        self.rebuild_meters()
+    }
+
+    /// Records what settled at an earlier time. It counts once [`Self::rebuild_meters`] has run.
+    pub fn charge_in_the_past(
+        &self,
+        measure: Measure,
+        footprint: &Footprint,
+        spent: Amount,
+        at: Timestamp,
+    ) -> Result<()> {
+        self.insert_charge(measure, footprint, spent, Some(at.min(self.now).as_millisecond()))?;
+        Ok(())
+    }
+
+    pub fn rebuild_meters(&self) -> Result<()> {
         for table in ["meters", "held", "totals"] {
             self.execute(&format!("DELETE FROM {table}"), params![])?;
         }

@@ -12,6 +12,7 @@ use agentpay_protocol::{Code, Error, Result};
 use rusqlite::{Connection, OpenFlags};
 use zeroize::Zeroizing;
 
+use crate::mark::{Mark, MarkFile};
 use crate::redo_log::{Epoch, RedoLog};
 use crate::schema::{self, FIRST_WITH_REDO_LOG, MIGRATIONS};
 use crate::tx::{storage, to_json};
@@ -22,6 +23,8 @@ pub struct Database {
     connection: Connection,
     /// Without one, as in memory or on a disk too full for it, each commit is a fold.
     log: Option<RedoLog>,
+    /// A ledger in memory has none.
+    pub(crate) mark: Option<MarkFile>,
     pub(crate) headings: Option<Headings>,
 }
 
@@ -38,7 +41,9 @@ impl Database {
     pub fn create(path: &Path, key: &[u8; 32], settings: &Settings) -> Result<Self> {
         let created = std::fs::OpenOptions::new().write(true).create_new(true).mode(0o600).open(path);
         created.map_err(|error| file_error("create", path, &error))?;
-        Self::initialise(connect(path, key).map_err(storage)?, settings)
+        let mut database = Self::initialise(connect(path, key).map_err(storage)?, settings)?;
+        database.mark = MarkFile::beside(path, key);
+        Ok(database)
     }
 
     /// A ledger that lasts as long as the value does.
@@ -70,12 +75,22 @@ impl Database {
             None => RedoLog::create(&log_path(path), key).ok(),
         };
         let mut database = Self::with(connection, log);
+        database.mark = MarkFile::beside(path, key);
         if (FIRST_WITH_REDO_LOG..MIGRATIONS.len()).contains(&version) {
             // The log's statements are for the tables that they were written to.
             database.make_whole()?;
         }
         schema::migrate(&database.connection, MIGRATIONS)?;
         database.begin().map(|()| database)
+    }
+
+    /// Opens a ledger that was unpacked from a backup, which has no mark.
+    pub fn open_restored(path: &Path, key: &[u8; 32]) -> Result<Self> {
+        let mut database = Self::open(path, key)?;
+        if let Some(mark) = &mut database.mark {
+            mark.write(Mark::default()).map_err(storage)?;
+        }
+        Ok(database)
     }
 
     /// Keeps the daily sums under these headings.
@@ -87,7 +102,7 @@ impl Database {
 
     fn with(connection: Connection, log: Option<RedoLog>) -> Self {
         connection.set_prepared_statement_cache_capacity(128);
-        Self { connection, log, headings: None }
+        Self { connection, log, mark: None, headings: None }
     }
 
     fn initialise(connection: Connection, settings: &Settings) -> Result<Self> {

@@ -1,6 +1,6 @@
 //! What the rest of the daemon holds of the ledger: a way to hand jobs to the writer.
 
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 
 use agentpay_protocol::{Code, Error, Result};
 use tokio::sync::{mpsc, oneshot};
@@ -49,6 +49,7 @@ pub struct Ledger {
     desk: Desk,
     config: Arc<RwLock<Arc<Config>>>,
     clock: Arc<LedgerClock>,
+    write_failure: Arc<Mutex<Option<Error>>>,
 }
 
 impl Ledger {
@@ -62,7 +63,11 @@ impl Ledger {
         let (sender, tasks) = mpsc::channel(MAX_WAITING_TASKS);
         let (store, desk) = (Store::new(database, clock, compile, Box::new(observer))?, Desk::default());
         let (config, clock) = (Arc::clone(&store.config), Arc::clone(&store.clock));
-        Ok((Self { tasks: sender, desk: desk.clone(), config, clock }, Writer { store, tasks, desk }))
+        let write_failure = Arc::clone(&store.write_failure);
+        Ok((
+            Self { tasks: sender, desk: desk.clone(), config, clock, write_failure },
+            Writer { store, tasks, desk },
+        ))
     }
 
     /// The settings as last committed.
@@ -72,6 +77,11 @@ impl Ledger {
 
     pub fn clock(&self) -> &LedgerClock {
         &self.clock
+    }
+
+    /// Why the ledger cannot be written, if its last write failed.
+    pub fn write_failure(&self) -> Option<Error> {
+        self.write_failure.lock().unwrap_or_else(PoisonError::into_inner).clone()
     }
 
     /// Returns once all that the job wrote is on disk.

@@ -19,6 +19,9 @@ pub struct Lane {
 pub struct Lease {
     pub id: Uuid,
     pub agent: Uuid,
+    /// The top-level agent, whose share it takes even if a sub-agent is forgotten.
+    #[serde(default)]
+    pub family: Option<Uuid>,
     pub nonce: u64,
     pub expires_at: Timestamp,
 }
@@ -37,6 +40,10 @@ pub struct LaneState {
     pub leases: Vec<Lease>,
     /// Nonces that signatures inside open payments take, with those payments.
     pub enclosed: Vec<(u64, Uuid)>,
+    /// The first block whose token logs have yet to be held against the ledger.
+    pub unread_block: Option<u64>,
+    /// The admin has dismissed whatever else used the nonces below this one.
+    pub dismissed_count: u64,
 }
 
 impl Tx<'_> {
@@ -65,14 +72,12 @@ impl Tx<'_> {
         })
     }
 
-    /// How many of these nonces the ledger has signed anything for.
-    pub fn known_nonces(&self, lane: &Lane, nonces: std::ops::Range<u64>) -> Result<u64> {
-        let query = "SELECT count(DISTINCT nonce) FROM payments
+    /// Those of these nonces that the ledger has a transaction for.
+    pub fn known_nonces(&self, lane: &Lane, nonces: std::ops::Range<u64>) -> Result<Vec<u64>> {
+        let query = "SELECT DISTINCT nonce FROM payments
                      WHERE stage IN ('sending', 'mined', 'unsent', 'yielded', 'allowing', 'closed')
                      AND wallet = ?1 AND network = ?2 AND nonce >= ?3 AND nonce < ?4";
-        Ok(self
-            .row(query, (&lane.wallet, &lane.network, nonces.start, nonces.end), |row| row.get(0))?
-            .unwrap_or(0))
+        self.rows(query, (&lane.wallet, &lane.network, nonces.start, nonces.end), |row| row.get(0))
     }
 
     /// The nonces from `from` on that belong to payments which are being sent or are mined.

@@ -8,13 +8,16 @@ mod clock;
 mod daily_sums;
 mod database;
 mod events;
+mod families;
 mod handle;
 mod incoming;
 mod lanes;
+mod mark;
 mod meter_cache;
 mod payment;
 mod payment_cache;
 mod payments;
+mod permissions;
 mod proposals;
 mod recent_equals;
 mod records;
@@ -36,11 +39,16 @@ pub use database::Database;
 pub use events::{Delivery, TELEGRAM};
 pub use handle::{Ledger, Recorded, ToSign};
 pub use lanes::{Lane, LaneState, Lease};
-pub use payment::{Approval, Attempt, Grant, Intention, Link, Mined, Payment, Price, Signed, Stage, Vote};
+pub use payment::{
+    Approval, Attempt, Delegation, Grant, Intention, Link, Mined, Payment, Price, Signed, Stage, Vote,
+};
 pub use payments::{Unread, Way};
+pub use permissions::FOR_GOOD;
 pub use proposals::Proposal;
 pub use records::Record;
-pub use settings::{Agent, Approver, Compile, Config, Contact, Network, Settings, Token, Wallet};
+pub use settings::{
+    Agent, Approver, Compile, Config, Contact, LostCommits, Network, Settings, Token, Wallet,
+};
 pub use standing::{Mandate, Schedule, ScheduleState, Telegram, Watch, Webhook};
 pub use store::Committed;
 pub use tx::Tx;

@@ -62,6 +62,16 @@ pub enum Intention {
     Enclose,
 }
 
+/// What became of a delegation whose own transaction was not mined.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum Delegation {
+    /// Another transaction has used its nonce.
+    Dead,
+    /// Somebody else's transaction carried it to the chain.
+    InForce,
+}
+
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Signed {
     #[serde(with = "const_hex::serde::no_prefix")]
@@ -212,9 +222,14 @@ pub struct Payment {
     /// The hash of a transaction from elsewhere that took its nonce, and may have paid the same.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub replaced_by: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub delegation: Option<Delegation>,
+    /// The ledger did not sign it, and took it in from the chain.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub adopted: bool,
     pub yielded: bool,
     pub cancel_requested: bool,
-    /// The admin asked for it, or for its cancellation, so a freeze does not stop it.
+    /// The admin asked for it, or for its cancellation.
     pub by_admin: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub failure: Option<Error>,
@@ -259,6 +274,8 @@ impl Payment {
             mined: None,
             signed_at_block: None,
             replaced_by: None,
+            delegation: None,
+            adopted: false,
             yielded: false,
             cancel_requested: false,
             by_admin: false,
@@ -313,6 +330,11 @@ impl Payment {
         self.broadcast || (self.awaits_execution && self.reserved_until.is_none())
     }
 
+    /// Whether the daemon sends it once it is signed. A reservation is judged as what it will become.
+    pub fn will_be_sent(&self) -> bool {
+        self.broadcast || self.awaits_execution
+    }
+
     pub fn holds_budget(&self) -> bool {
         !self.leg_holds.is_empty() || self.gas_hold.is_some() || !self.grants.is_empty()
     }
@@ -327,9 +349,25 @@ impl Payment {
             .filter_map(|(index, attempt)| attempt.signed.as_ref().map(|signed| (index, attempt, signed)))
     }
 
+    /// The position of its attempt with this transaction hash.
+    pub fn version_with(&self, hash: &str) -> Option<usize> {
+        self.versions().find(|(.., signed)| signed.hash == hash).map(|(index, ..)| index)
+    }
+
     /// How many nonces it takes: an enclosed signature uses the one after the transaction's.
     pub fn nonce_span(&self) -> u64 {
         1 + u64::from(self.attempts.iter().any(|attempt| attempt.intention == Intention::Enclose))
+    }
+
+    /// Whether it has signed a delegation whose nonce is not known to be used.
+    pub fn has_open_delegation(&self) -> bool {
+        let is_signed = |it: &Attempt| it.intention == Intention::Enclose && it.signed.is_some();
+        self.delegation.is_none() && self.attempts.iter().any(is_signed)
+    }
+
+    /// Whether all that the daemon still does for it is the admin's act.
+    pub fn is_remedy(&self) -> bool {
+        self.by_admin && (self.agent.is_none() || self.cancel_requested)
     }
 
     /// Keeps the newest few, each once.

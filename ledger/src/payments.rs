@@ -124,6 +124,12 @@ impl Tx<'_> {
         })
     }
 
+    /// Whether a payment that a record points to is known to have paid nothing. Earlier versions pruned
+    /// denied payments whatever pointed to them, so a missing one was denied.
+    pub fn is_void(&self, id: Uuid) -> Result<bool> {
+        Ok(self.find_payment(id)?.is_none_or(|payment| payment.is_void()))
+    }
+
     pub fn payment_with_key(&self, agent: Uuid, key: &str) -> Result<Option<Payment>> {
         self.document(
             "SELECT body FROM payments WHERE agent = ?1 AND idempotency_key = ?2",
@@ -171,6 +177,17 @@ impl Tx<'_> {
         ids?.into_iter().map(|id| self.payment(id)).collect()
     }
 
+    /// The payments, open or closed, that have a transaction on one of these nonces.
+    pub fn transactions_on(&self, lane: &Lane, nonces: std::ops::Range<u64>) -> Result<Vec<Payment>> {
+        let mut found = Vec::new();
+        for stage in
+            [Stage::Closed, Stage::Allowing, Stage::Mined, Stage::Sending, Stage::Unsent, Stage::Yielded]
+        {
+            found.extend(self.in_lane(lane, stage, Some(nonces.clone()), u32::MAX)?);
+        }
+        Ok(found)
+    }
+
     pub fn in_stage(&self, stage: Stage, limit: u32) -> Result<Vec<Payment>> {
         self.documents("SELECT body FROM payments WHERE stage = ?1 LIMIT ?2", (variant_name(&stage), limit))
     }
@@ -194,13 +211,6 @@ impl Tx<'_> {
         let query =
             "SELECT body FROM payments INDEXED BY payments_by_stage WHERE stage = ?1 AND root = ?2 LIMIT ?3";
         self.documents(query, (variant_name(&stage), root, limit))
-    }
-
-    pub fn count_in_lane(&self, lane: &Lane, stage: Stage) -> Result<u32> {
-        let query = "SELECT count(*) FROM payments WHERE stage = ?1 AND wallet = ?2 AND network = ?3";
-        Ok(self
-            .row(query, (variant_name(&stage), &lane.wallet, &lane.network), |row| row.get(0))?
-            .unwrap_or(0))
     }
 
     pub fn lane_has(&self, lane: &Lane, stage: Stage) -> Result<bool> {

@@ -6,8 +6,12 @@ use rusqlite::Connection;
 use crate::tx::storage;
 
 /// Entry `n` takes the schema from version `n` to `n + 1`. A released entry never changes.
-pub const MIGRATIONS: &[&str] =
-    &[include_str!("migrations/1.sql"), include_str!("migrations/2.sql"), include_str!("migrations/3.sql")];
+pub const MIGRATIONS: &[&str] = &[
+    include_str!("migrations/1.sql"),
+    include_str!("migrations/2.sql"),
+    include_str!("migrations/3.sql"),
+    include_str!("migrations/4.sql"),
+];
 pub const FIRST_WITH_REDO_LOG: usize = 3;
 
 pub fn version(connection: &Connection) -> Result<usize> {

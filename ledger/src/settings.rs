@@ -1,7 +1,9 @@
 //! What the admin has set up.
 
+use std::collections::BTreeMap;
+
 use agentpay_policy::{Asset, Entry, Lists, Member, Payer, Problem, Rules};
-use agentpay_protocol::admin::{Role, Trust};
+use agentpay_protocol::admin::{OutsideSpends, Role, Trust};
 use agentpay_protocol::approver::PublicKey;
 use agentpay_protocol::call::Scope;
 use agentpay_protocol::{Period, Result, Wei};
@@ -32,6 +34,10 @@ pub struct Settings {
     pub frozen: bool,
     /// Present from a restore until the ledger has been compared with the chain.
     pub frozen_before_restore: Option<bool>,
+    /// The freeze is there only because the comparison after a restore found differences.
+    pub frozen_for_differences: bool,
+    /// Nothing is signed while this is present.
+    pub lost_commits: Option<LostCommits>,
     pub wallets: Vec<Wallet>,
     pub agents: Vec<Agent>,
     /// The agent whose token was saved in the home.
@@ -56,7 +62,7 @@ pub struct Settings {
     /// The origin at which browsers reach the gateway.
     pub approval_url: Option<String>,
     /// By kind of alert.
-    pub reactions: std::collections::BTreeMap<String, agentpay_protocol::standing::Reaction>,
+    pub reactions: BTreeMap<String, agentpay_protocol::standing::Reaction>,
     pub large_payment: Option<agentpay_protocol::Amount>,
 }
 
@@ -65,6 +71,8 @@ impl Default for Settings {
         Self {
             frozen: false,
             frozen_before_restore: None,
+            frozen_for_differences: false,
+            lost_commits: None,
             wallets: Vec::new(),
             agents: Vec::new(),
             home_agent: None,
@@ -97,6 +105,50 @@ pub struct Wallet {
     /// Its key was made elsewhere, so it may have a past that the ledger does not know.
     pub imported: bool,
     pub frozen: bool,
+    /// Its key was handed out, so another program may use it.
+    #[serde(default)]
+    pub exported: bool,
+    /// The admin's choice, if there is one.
+    #[serde(default)]
+    pub outside_spends: Option<OutsideSpends>,
+    /// Since when the ledger answers for what leaves the wallet.
+    #[serde(default)]
+    pub known_since: Timestamp,
+    /// By network, what the chain shows and the ledger lacks. With any, the wallet signs nothing.
+    #[serde(default)]
+    pub stops: BTreeMap<String, String>,
+}
+
+impl Wallet {
+    pub fn new(name: String, account: String, imported: bool, now: Timestamp) -> Self {
+        Self {
+            name,
+            account,
+            imported,
+            frozen: false,
+            exported: false,
+            outside_spends: None,
+            known_since: now,
+            stops: BTreeMap::new(),
+        }
+    }
+
+    pub fn on_outside_spends(&self) -> OutsideSpends {
+        match self.outside_spends {
+            Some(chosen) => chosen,
+            None if self.imported || self.exported => OutsideSpends::Alert,
+            None => OutsideSpends::Stop,
+        }
+    }
+}
+
+/// What the ledger's files lacked at a start.
+#[derive(Clone, Copy, Serialize, Deserialize)]
+pub struct LostCommits {
+    /// Absent where the mark is missing or damaged, so that nobody can say.
+    pub count: Option<u64>,
+    /// A change of settings, such as a freeze or a revocation, may be among them.
+    pub with_settings: bool,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -172,7 +224,22 @@ impl Network {
 impl Settings {
     /// Freezes everything. After a restore, the comparison with the chain then no longer ends the freeze.
     pub fn freeze(&mut self) {
-        (self.frozen, self.frozen_before_restore) = (true, self.frozen_before_restore.map(|_| true));
+        self.frozen = true;
+        self.frozen_before_restore = self.frozen_before_restore.map(|_| true);
+        self.frozen_for_differences = false;
+    }
+
+    /// Whether the ledger is known to lack what happened lately, and was not yet compared with the chain.
+    pub fn is_behind(&self) -> bool {
+        self.frozen_before_restore.is_some() || self.lost_commits.is_some()
+    }
+
+    pub fn stops_on_outside_spends(&self, account: &str) -> bool {
+        self.wallet(account).is_some_and(|wallet| wallet.on_outside_spends() == OutsideSpends::Stop)
+    }
+
+    pub fn wallet_mut(&mut self, account: &str) -> Option<&mut Wallet> {
+        self.wallets.iter_mut().find(|wallet| wallet.account == account)
     }
 
     pub fn agent(&self, id: Uuid) -> Option<&Agent> {
@@ -194,6 +261,11 @@ impl Settings {
     /// The agent, its parent, and so on up.
     pub fn ancestry<'a>(&'a self, agent: &'a Agent) -> impl Iterator<Item = &'a Agent> {
         std::iter::successors(Some(agent), |child| child.parent.and_then(|parent| self.agent(parent)))
+    }
+
+    /// The top-level agent that answers for this one.
+    pub fn root_of(&self, id: Uuid) -> Option<Uuid> {
+        self.ancestry(self.agent(id)?).last().map(|root| root.id)
     }
 
     pub fn payer(&self, agent: &Agent) -> Payer {

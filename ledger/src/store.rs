@@ -1,15 +1,17 @@
 //! Runs jobs in one commit, and answers them once that is on disk.
 
 use std::cell::RefCell;
-use std::sync::{Arc, PoisonError, RwLock};
+use std::sync::{Arc, Mutex, PoisonError, RwLock};
 use std::time::Duration;
 
-use agentpay_protocol::Result;
+use agentpay_protocol::{Error, Result};
 use jiff::{SignedDuration, Timestamp};
 use rusqlite::params;
+use serde_json::json;
 use tokio::sync::oneshot;
 use uuid::Uuid;
 
+use crate::mark::{self, Mark, MarkFile};
 use crate::meter_cache::MeterCache;
 use crate::payment_cache::PaymentCache;
 use crate::tx::{from_json, storage};
@@ -40,6 +42,8 @@ pub struct Committed {
     pub settings_changed: bool,
     /// There are new events, or new deliveries.
     pub has_news: bool,
+    /// The settings were changed in memory only.
+    pub(crate) settings_unsaved: bool,
     pub(crate) clock_set_to: Option<Timestamp>,
 }
 
@@ -65,6 +69,11 @@ pub(crate) struct Store {
     tidied_at: Timestamp,
     cache: RefCell<MeterCache>,
     payments: RefCell<PaymentCache>,
+    /// Why the last commit that had something to write failed, if it did.
+    pub write_failure: Arc<Mutex<Option<Error>>>,
+    mark: Mark,
+    /// The settings in force are newer than those on disk, and go there with the next write.
+    settings_unsaved: bool,
     /// The last commit had one job, and was quick.
     is_quiet: bool,
 }
@@ -76,8 +85,8 @@ impl Store {
         compile: Compile,
         observer: Observer,
     ) -> Result<Self> {
-        let stored = "SELECT body, latest FROM settings, clock";
-        let (settings, latest): (String, i64) =
+        let stored = "SELECT body, latest, commits FROM settings, clock";
+        let (settings, latest, commits): (String, i64, u64) =
             database.connection().query_row(stored, [], |row| row.try_into()).map_err(storage)?;
         let mut store = Self {
             database,
@@ -88,12 +97,62 @@ impl Store {
             tidied_at: Timestamp::UNIX_EPOCH,
             cache: RefCell::default(),
             payments: RefCell::default(),
+            write_failure: Arc::default(),
+            mark: Mark { commits, settings_commit: 0 },
+            settings_unsaved: false,
             is_quiet: false,
         };
+        store.compare_with_mark()?;
         store.run_now(|tx| tx.sync_meters(None))?;
         // Paying does not need them. Where this fails, a report says so.
         let _ = store.run_now(|tx| tx.renew_daily_sums());
         Ok(store)
+    }
+
+    /// Stops all signing if the ledger has fewer commits than were made.
+    fn compare_with_mark(&mut self) -> Result<()> {
+        let Some(found) = self.database.mark.as_ref().map(MarkFile::read) else { return Ok(()) };
+        let lost = mark::lost_commits(found, self.mark.commits);
+        if let Some(found) = found {
+            self.mark = Mark { commits: found.commits.max(self.mark.commits), ..found };
+        }
+        let Some(mut lost) = lost else {
+            self.write_mark(self.mark);
+            return Ok(());
+        };
+
+        let mut settings = self.tx().config().settings.clone();
+        lost.with_settings |= settings.lost_commits.is_some_and(|earlier| earlier.with_settings);
+        settings.lost_commits = Some(lost);
+        self.run_now(|tx| tx.set_settings_in_memory(settings))?;
+        // On a full disk the stop is in force all the same.
+        let _ = self.run_now(move |tx| tx.audit("daemon", "lost_commits", json!(lost)));
+        Ok(())
+    }
+
+    fn write_mark(&mut self, mark: Mark) {
+        if let Some(file) = &mut self.database.mark {
+            // A mark that lags only notices less.
+            let _ = file.write(mark);
+        }
+    }
+
+    /// Comes before any answer, so that the mark has every commit that a caller was told of.
+    fn note_commit(&mut self, committed: &Committed, has_written: bool) {
+        let next = self.mark.commits + 1;
+        if has_written {
+            self.mark.commits = next;
+            if committed.settings_changed || self.settings_unsaved {
+                self.mark.settings_commit = next;
+            }
+            self.settings_unsaved = false;
+            self.write_mark(self.mark);
+            *self.write_failure.lock().unwrap_or_else(PoisonError::into_inner) = None;
+        } else if committed.settings_unsaved {
+            // Should the daemon end before it can save them, its next start finds that commit lost.
+            self.settings_unsaved = true;
+            self.write_mark(Mark { commits: next, settings_commit: next });
+        }
     }
 
     /// Runs one job on this thread.
@@ -154,7 +213,8 @@ impl Store {
     fn commit(&mut self, batch: Vec<Job>) -> Result<bool> {
         let (mut answers, is_alone, started) = (Vec::new(), batch.len() == 1, self.clock.elapsed());
         let outcome = self.transact(batch, &mut answers);
-        if outcome.is_err() {
+        if let Err(error) = &outcome {
+            *self.write_failure.lock().unwrap_or_else(PoisonError::into_inner) = Some(error.clone());
             self.cache.get_mut().clear();
             self.payments.take();
             self.database.abandon();
@@ -169,6 +229,7 @@ impl Store {
         self.database.begin()?;
         let (config, committed, writes) = self.run_jobs(batch, tidies, answers)?;
         self.database.commit(&writes)?;
+        self.note_commit(&committed, !writes.is_empty());
 
         *self.config.write().unwrap_or_else(PoisonError::into_inner) = config;
         if let Some(to) = committed.clock_set_to {
@@ -190,7 +251,11 @@ impl Store {
         let mut tx = self.tx();
         batch.into_iter().try_for_each(|job| self.run_job(&mut tx, job, answers))?;
         if !tx.writes.get_mut().is_empty() {
-            tx.execute("UPDATE clock SET latest = ?1", params![tx.now.as_millisecond()])?;
+            let clock = params![tx.now.as_millisecond(), self.mark.commits + 1];
+            tx.execute("UPDATE clock SET latest = ?1, commits = ?2", clock)?;
+            if self.settings_unsaved || tx.committed.settings_unsaved {
+                tx.save_settings()?;
+            }
             if tidies {
                 tx.forget_expired_requests()?;
                 tx.forget_old_answers()?;
@@ -231,8 +296,6 @@ impl Store {
 
 #[cfg(test)]
 mod tests {
-    use serde_json::json;
-
     use super::*;
     use crate::{Settings, SystemClock};
 

@@ -54,10 +54,29 @@ impl Tx<'_> {
 
     /// `newborn` is the id of a rule that covers only a new agent, and so has no past to count.
     pub fn set_settings(&mut self, settings: Settings, newborn: Option<&str>) -> Result<()> {
-        self.execute("UPDATE settings SET body = ?1", params![to_json(&settings)?])?;
         self.config = Arc::new(Config::new(settings, self.compile)?);
         self.committed.settings_changed = true;
+        self.save_settings()?;
         self.sync_meters(newborn)
+    }
+
+    /// For a change that only stops things, while the disk takes nothing. It is saved with the next write.
+    pub fn set_settings_in_memory(&mut self, settings: Settings) -> Result<()> {
+        self.config = Arc::new(Config::new(settings, self.compile)?);
+        self.committed.settings_changed = true;
+        self.committed.settings_unsaved = true;
+        Ok(())
+    }
+
+    pub(crate) fn save_settings(&self) -> Result<()> {
+        self.execute("UPDATE settings SET body = ?1", params![to_json(&self.config.settings)?])?;
+        Ok(())
+    }
+
+    /// Changes nothing, but makes the commit write.
+    pub fn touch(&self) -> Result<()> {
+        self.execute("UPDATE clock SET latest = latest", params![])?;
+        Ok(())
     }
 
     pub fn request_was_seen(&self, id: Uuid) -> Result<bool> {

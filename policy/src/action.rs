@@ -112,6 +112,9 @@ pub struct Action {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub purchasing: Option<Purchasing>,
     pub has_memo: bool,
+    /// For a spend whose agent is unknown, all who could have made it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub possible_payers: Vec<Payer>,
 }
 
 /// What is known of a payment to a service.
@@ -138,6 +141,9 @@ pub struct Footprint {
     pub targets: Vec<Target>,
     pub category: Option<String>,
     pub service: Option<String>,
+    /// If there are any, the charge counts once in each budget that one of them has.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub possible_payers: Vec<Payer>,
 }
 
 impl Action {
@@ -158,6 +164,7 @@ impl Action {
             service: None,
             purchasing: None,
             has_memo: false,
+            possible_payers: Vec::new(),
         }
     }
 
@@ -178,6 +185,7 @@ impl Action {
             targets,
             category: self.category.clone(),
             service: self.service.clone(),
+            possible_payers: self.possible_payers.clone(),
         }
     }
 

@@ -207,6 +207,15 @@ impl Rules {
 
     /// The running totals that a charge adds to.
     pub fn meters(&self, measure: Measure, footprint: &Footprint) -> BTreeSet<Meter> {
+        if !footprint.possible_payers.is_empty() {
+            let mut meters = BTreeSet::new();
+            for payer in &footprint.possible_payers {
+                let theirs =
+                    Footprint { payer: payer.clone(), possible_payers: Vec::new(), ..footprint.clone() };
+                meters.extend(self.meters(measure, &theirs));
+            }
+            return meters;
+        }
         // What the admin sweeps out of a wallet is no agent's spending.
         if measure == Measure::Amount && footprint.payer.lineage.is_empty() {
             return BTreeSet::new();

@@ -64,6 +64,14 @@ pub enum AdminCall {
     Reconcile {
         network: Option<String>,
     },
+    /// As `Reconcile`, and it takes in the spends that the ledger lacks.
+    Adopt {
+        network: Option<String>,
+    },
+    /// As `Reconcile`, and it lets signing go on without those spends.
+    Dismiss {
+        network: Option<String>,
+    },
     /// Takes the chain's word for the next nonce, after the chain was reset.
     Rewind {
         network: String,
@@ -141,6 +149,10 @@ pub enum Change {
     Unfreeze {
         agent: Option<String>,
         wallet: Option<String>,
+    },
+    SetWallet {
+        wallet: String,
+        outside_spends: OutsideSpends,
     },
     AddManualApproval(ManualApproval),
     /// Adds a rule, with the keys of a policy file, or replaces the one that was added under its name.
@@ -319,6 +331,14 @@ pub struct Drain {
     pub network: String,
     pub token: Option<String>,
     pub to: String,
+}
+
+/// What a wallet does when the chain shows a spend that the ledger did not sign.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "snake_case")]
+pub enum OutsideSpends {
+    Stop,
+    Alert,
 }
 
 /// How far the owner trusts a counterparty.

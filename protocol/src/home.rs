@@ -35,6 +35,7 @@ pub fn file_error(doing: &str, path: &Path, error: &std::io::Error) -> Error {
 
 impl Home {
     pub const LEDGER_FILES: [&str; 3] = ["ledger.db", "ledger.db-wal", "ledger.db-redo"];
+    pub const LEDGER_MARK: &str = "ledger.mark";
 
     /// Whether the daemon or this crate makes a file of this name in the home.
     pub fn is_own_file(name: &str) -> bool {
@@ -43,6 +44,7 @@ impl Home {
         secrets.contains(&name)
             || daemons.contains(&name)
             || Self::LEDGER_FILES.contains(&name)
+            || name == Self::LEDGER_MARK
             || name.starts_with(".vault-")
     }
 

@@ -15,6 +15,7 @@ pub mod link;
 pub mod passkey;
 pub mod password_proof;
 pub mod period;
+pub mod reconcile;
 pub mod shown;
 pub mod standing;
 pub mod text;

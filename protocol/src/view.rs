@@ -37,7 +37,7 @@ pub const RECEIVE: &str = "receive";
 /// What a spend does, as the daemon decoded it. Nothing in it is the agent's word.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Summary {
-    /// `transfer`, `transfer-native`, `approve`, `broadcast`, `sign`, `fetch`, `receive` or `fill-nonce`.
+    /// `transfer`, `transfer-native`, `approve`, `broadcast`, `sign`, `fetch`, `receive`, `fill-nonce` or `adopted`.
     pub command: String,
     pub description: String,
     pub chain_id: u64,
@@ -118,6 +118,20 @@ pub struct Payment {
     /// The schedule, top-up or batch that made it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mandate: Option<Value>,
+}
+
+impl Payment {
+    /// For a reader who may know of the payment, and must not be able to make it.
+    pub fn hide_signatures(&mut self) {
+        const HIDDEN: &str = "<redacted>";
+        if let Some(transaction) = &mut self.transaction {
+            transaction.raw_hex = HIDDEN.into();
+            transaction.signature_hex = HIDDEN.into();
+        }
+        if let Some(authorization) = &mut self.authorization {
+            authorization.signature_hex = HIDDEN.into();
+        }
+    }
 }
 
 /// The version of the transaction that was mined, or else the newest.

@@ -30,7 +30,14 @@ struct Call {
 #[derive(Deserialize)]
 struct Filter {
     address: Vec<Address>,
-    topics: Vec<Option<B256>>,
+    topics: Vec<Option<Topic>>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Topic {
+    One(B256),
+    AnyOf(Vec<B256>),
 }
 
 fn param<T: DeserializeOwned>(value: &Value) -> Result<T, Refusal> {
@@ -167,8 +174,11 @@ impl Chain {
     fn logs(&self, filter: &Value) -> Result<Value, Refusal> {
         let Filter { address, topics } = param(filter)?;
         let wanted = |log: &Log| {
-            let fits = |(index, topic): (usize, &Option<B256>)| {
-                topic.is_none() || topic.as_ref() == log.topics().get(index)
+            let fits = |(index, wanted): (usize, &Option<Topic>)| match (wanted, log.topics().get(index)) {
+                (None, _) => true,
+                (Some(Topic::One(wanted)), Some(topic)) => wanted == topic,
+                (Some(Topic::AnyOf(wanted)), Some(topic)) => wanted.contains(topic),
+                (Some(_), None) => false,
             };
             address.contains(&log.address) && topics.iter().enumerate().all(fits)
         };

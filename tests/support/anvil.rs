@@ -32,9 +32,9 @@ pub fn units(amount: &str) -> String {
 }
 
 pub struct Anvil {
-    process: Child,
+    /// With its log. A handle has none.
+    process: Option<(Child, tempfile::NamedTempFile)>,
     pub port: u16,
-    _log: tempfile::NamedTempFile,
 }
 
 impl Anvil {
@@ -51,9 +51,14 @@ impl Anvil {
             let printed = std::fs::read_to_string(log.path()).ok()?;
             printed.split_once("Listening on 127.0.0.1:")?.1.split_once('\n')?.0.parse().ok()
         });
-        let anvil = Self { process, port, _log: log };
+        let anvil = Self { process: Some((process, log)), port };
         anvil.place("Dollar", TOKEN);
         anvil
+    }
+
+    /// The same chain, for another thread. It does not keep the chain running.
+    pub fn handle(&self) -> Self {
+        Self { process: None, port: self.port }
     }
 
     pub fn url(&self) -> String {
@@ -189,6 +194,8 @@ impl Anvil {
 
 impl Drop for Anvil {
     fn drop(&mut self) {
-        let _ = (self.process.kill(), self.process.wait());
+        if let Some((process, _)) = &mut self.process {
+            let _ = (process.kill(), process.wait());
+        }
     }
 }

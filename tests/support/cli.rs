@@ -153,6 +153,15 @@ impl Cli {
         until("the daemon is gone", || self.daemon().is_none());
     }
 
+    /// A copy of the home as it is now, like a snapshot of the machine. Its daemon is not started.
+    pub fn copy_of_home(&self) -> Self {
+        self.run("daemon stop").ok();
+        let copy = Self::new();
+        assert!(self.command("cp").arg("-R").arg(self.home()).arg(copy.home()).status().unwrap().success());
+        self.start_daemon();
+        copy
+    }
+
     pub fn restart_daemon(&self) {
         self.kill_daemon();
         self.start_daemon();

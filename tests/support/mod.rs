@@ -5,6 +5,7 @@ mod cli;
 mod dialogue;
 mod gateway;
 pub mod http;
+mod permits;
 mod proxy;
 mod sellers;
 mod wire;

@@ -1,6 +1,6 @@
 //! A funded wallet with a running daemon, on a chain of its own.
 
-use super::{Anvil, Cli, Proxy, TOKEN, Value, rows, text};
+use super::{Anvil, Cli, Page, Proxy, Site, TOKEN, Value, rows, text};
 
 pub struct World {
     cli: Cli,
@@ -28,12 +28,24 @@ impl World {
         Self::with_limit("--daily 100")
     }
 
+    /// Its key is imported, so a test can also use it elsewhere.
     pub fn on(chain: Anvil, limits: &str) -> Self {
-        let (cli, proxy) = (Cli::new(), Proxy::before(chain.port));
+        let cli = Cli::new();
         let key = alloy_primitives::keccak256(uuid::Uuid::new_v4()).to_string();
-        let address =
-            text(&cli.admin(&format!("setup --key-file {}", cli.write("key", &key))).ok()["address"])
-                .to_lowercase();
+        let created = cli.admin(&format!("setup --key-file {}", cli.write("key", &key))).ok();
+        Self::funded(cli, chain, &created, key, limits)
+    }
+
+    /// The vault makes the key, and nobody else has it.
+    pub fn with_own_key(limits: &str) -> Self {
+        let cli = Cli::new();
+        let created = cli.admin("setup").ok();
+        Self::funded(cli, Anvil::start(""), &created, String::new(), limits)
+    }
+
+    fn funded(cli: Cli, chain: Anvil, created: &Value, key: String, limits: &str) -> Self {
+        let proxy = Proxy::before(chain.port);
+        let address = text(&created["address"]).to_lowercase();
         chain.set_coin(&address, 10);
         chain.mint(TOKEN, &address, "1000");
         let chain_id =
@@ -63,6 +75,15 @@ impl World {
     pub fn ask_above(&self, least: &str, most: &str) {
         let (least, most) = (super::units(least), super::units(most));
         self.admin(&format!("add-manual-approval-policy --network 31337 --token {TOKEN} --min-amount-wei {least} --max-amount-wei {most}")).ok();
+    }
+
+    /// A seller that takes its money on this chain, and then answers.
+    pub fn settling_seller(&self, price: &'static str) -> Site {
+        let chain = self.chain.handle();
+        Site::selling(price, move |visit| match visit.settle(&chain) {
+            true => Page::text(200, "goods"),
+            false => Page::x402(&[super::offer(price)]),
+        })
     }
 
     pub fn nonce(&self) -> u64 {

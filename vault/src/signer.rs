@@ -3,7 +3,9 @@
 use std::collections::HashMap;
 use std::sync::{Arc, LazyLock, PoisonError, RwLock};
 
+use hmac::{Hmac, Mac};
 use secp256k1::{Message, PublicKey, Secp256k1, SecretKey, SignOnly};
+use sha2::Sha256;
 use sha3::{Digest, Keccak256};
 use zeroize::Zeroizing;
 
@@ -24,6 +26,9 @@ pub enum SignError {
 pub trait Signer: Send + Sync {
     /// Signs the whole payload. A signer hashes it itself, so there is no way to sign a bare hash.
     fn sign(&self, account: &str, payload: &[u8]) -> Result<Signature, SignError>;
+
+    /// A number that only this key can make of a label, and that tells nothing of the key.
+    fn derive_nonce(&self, account: &str, label: &[u8]) -> Result<[u8; 32], SignError>;
 
     /// Whether it signs at once and inside this process, so that a signature that is dropped was seen by nobody.
     fn is_in_process(&self) -> bool {
@@ -113,6 +118,18 @@ impl Keyring {
 impl Signer for Keyring {
     fn is_in_process(&self) -> bool {
         true
+    }
+
+    fn derive_nonce(&self, account: &str, label: &[u8]) -> Result<[u8; 32], SignError> {
+        let key = self.get(account).ok_or_else(|| SignError::NoKey(account.into()))?;
+        let mac = <Hmac<Sha256> as Mac>::new_from_slice(key.expose_secret().as_ref())
+            .map_err(|error| SignError::Failed(error.to_string()))?;
+        Ok(mac
+            .chain_update("agentpay authorization nonce")
+            .chain_update(label)
+            .finalize()
+            .into_bytes()
+            .into())
     }
 
     fn sign(&self, account: &str, payload: &[u8]) -> Result<Signature, SignError> {

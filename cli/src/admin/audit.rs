@@ -1,4 +1,4 @@
-//! The audit trail, and the comparison of ledger and chain.
+//! The audit trail.
 
 use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::os::unix::fs::OpenOptionsExt;
@@ -13,7 +13,6 @@ use agentpay_protocol::{Code, Error, Result};
 use clap::{Args, Subcommand};
 use serde_json::{Value, json};
 
-use super::call;
 use crate::context::Context;
 use crate::output::Output;
 use crate::render;
@@ -130,31 +129,4 @@ pub fn run(context: &Context, Audit { limit, after, action }: Audit) -> Result<O
             Ok(Output::new(entries, text))
         }
     }
-}
-
-pub fn reconcile(context: &Context, network: Option<String>) -> Result<Output> {
-    let report = call(context, AdminCall::Reconcile { network })?;
-    let totals = render::table(
-        &report["totals"],
-        &["network", "wallet", "asset_id", "ledger_wei", "chain_wei"],
-        "Nothing was paid.",
-    );
-    let differences = render::table(
-        &report["differences"],
-        &["network", "kind", "payment_id", "message"],
-        "The ledger matches the chain.",
-    );
-    let (text, count) = (
-        format!("{} transactions were compared.\n{totals}\n{differences}", report["checked"]),
-        report["differences"].as_array().map_or(0, Vec::len),
-    );
-    let output = Output::new(report, text);
-    Ok(if count == 0 {
-        output
-    } else {
-        output.failing(&Error::new(
-            Code::CheckFailed,
-            format!("the ledger and the chain differ in {count} place(s)"),
-        ))
-    })
 }

@@ -15,7 +15,8 @@ use crate::output::Output;
 pub struct Destroy {
     #[command(flatten)]
     consent: Consent,
-    /// Even keys that have no verified backup. It needs no password
+    /// Even keys that have no verified backup. It needs no password: that is no protection against the user who
+    /// owns the vault's files, who can delete them anyway. Service mode keeps them from agents
     #[arg(long)]
     force: bool,
 }

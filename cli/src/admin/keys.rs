@@ -107,9 +107,10 @@ pub fn run(context: &Context, command: Command) -> Result<Output> {
                     .as_bytes(),
             )?;
             let path = output.display().to_string();
+            let warnings = crate::render::lines(&key["warnings"], "warning: ");
             Ok(Output::new(
-                json!({ "address": key["address"], "path": path }),
-                format!("Written to {path}. Keep it where no agent can read it."),
+                json!({ "address": key["address"], "path": path, "warnings": key["warnings"] }),
+                format!("Written to {path}. Keep it where no agent can read it.{warnings}"),
             ))
         }
         Command::Drain { network, to, wallet, consent } => {

@@ -14,6 +14,7 @@ mod notify;
 mod passkeys;
 pub mod people;
 mod policy;
+mod reconcile;
 mod setup;
 pub mod watching;
 
@@ -131,11 +132,7 @@ pub enum Admin {
     /// Read, export or verify the audit trail
     Audit(audit::Audit),
     /// Compare the ledger with the chain, and name each difference
-    Reconcile {
-        /// Only this network
-        #[arg(long)]
-        network: Option<String>,
-    },
+    Reconcile(reconcile::Reconcile),
     /// Take the chain's nonces again, after a local chain was reset. What was spent stays counted
     Rewind {
         /// A name or a chain id
@@ -210,14 +207,13 @@ pub fn frozen(mut reply: Value) -> Output {
     let more = reply["can_still_settle_count"].as_u64().unwrap_or(0).saturating_sub(open.len() as u64);
     let table = if more > 0 { format!("{table}\nand {more} more") } else { table };
     let advice = "`agentpay admin payment cancel ID` and `agentpay admin zero-allowance` still work.";
-    Output::new(
-        reply,
-        if open.is_empty() {
-            "Frozen. Nothing can still settle.".into()
-        } else {
-            format!("Frozen. These can still settle:\n{table}\n{advice}")
-        },
-    )
+    let mut text = if open.is_empty() {
+        "Frozen. Nothing can still settle.".into()
+    } else {
+        format!("Frozen. These can still settle:\n{table}\n{advice}")
+    };
+    text.push_str(&render::lines(&reply["warnings"], "warning: "));
+    Output::new(reply, text)
 }
 
 fn tui(context: &Context, lock_after: Period) -> Result<Output> {
@@ -291,7 +287,7 @@ pub fn run(context: &Context, command: Admin) -> Result<Output> {
         Admin::Telegram(command) => notify::telegram(context, command),
         Admin::Passkey(command) => passkeys::run(context, command),
         Admin::Audit(args) => audit::run(context, args),
-        Admin::Reconcile { network } => audit::reconcile(context, network),
+        Admin::Reconcile(args) => reconcile::run(context, args),
         Admin::Rewind { network } => read::tabled(
             context.admin()?,
             Call::Admin(AdminCall::Rewind { network }),

@@ -2,7 +2,7 @@
 
 use std::path::PathBuf;
 
-use agentpay_protocol::admin::{AdminCall, AgentTerms, Change, Listing, Role, Trust};
+use agentpay_protocol::admin::{AdminCall, AgentTerms, Change, Listing, OutsideSpends, Role, Trust};
 use agentpay_protocol::approver::PublicKey;
 use agentpay_protocol::call::{Call, Scope};
 use agentpay_protocol::frame::Secret;
@@ -18,6 +18,7 @@ use crate::{input, read};
 
 const AGENT_KEYS: [&str; 7] = ["name", "agent_key_id", "status", "wallet", "groups", "scopes", "expires_at"];
 pub const CONTACT_KEYS: [&str; 5] = ["name", "address", "trust", "network", "note"];
+const WALLET_KEYS: [&str; 4] = ["name", "address", "frozen", "outside_spends"];
 const APPROVER_KEYS: [&str; 4] = ["name", "role", "groups", "public_key"];
 
 #[derive(Subcommand)]
@@ -119,6 +120,14 @@ pub enum Wallet {
     },
     /// Add a wallet whose key exists
     Import(Box<super::key_source::Import>),
+    /// Choose what a wallet does when the chain shows a spend that the ledger did not sign
+    Set {
+        /// The wallet's name or address
+        name: String,
+        /// stop (the default for a key that never left the vault) or alert (for one that other programs use)
+        #[arg(long, value_name = "ACTION", value_parser = word::<OutsideSpends>)]
+        outside_spends: OutsideSpends,
+    },
     /// List the wallets
     List,
 }
@@ -240,12 +249,15 @@ pub fn run(context: &Context, command: Command) -> Result<Output> {
             return read::listed(
                 client,
                 Call::Admin(AdminCall::AddWallet { name: args.name, source }),
-                "Imported.",
+                "Imported. A spend from elsewhere raises an alert; `admin wallet set` can have it stop the wallet.",
                 &["name", "address"],
             );
         }
         Command::Wallet(Wallet::List) => {
-            return list(context, Listing::Wallets, &["name", "address", "frozen"], "No wallets.");
+            return list(context, Listing::Wallets, &WALLET_KEYS, "No wallets.");
+        }
+        Command::Wallet(Wallet::Set { name, outside_spends }) => {
+            (Change::SetWallet { wallet: name, outside_spends }, &WALLET_KEYS)
         }
         Command::Contact(Contact::List) => {
             return list(context, Listing::Contacts, &CONTACT_KEYS, "No contacts.");

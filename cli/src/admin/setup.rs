@@ -67,12 +67,12 @@ fn restore(context: &Context, path: &std::path::Path, args: &Setup) -> Result<Ou
     }
     let state = match shown["frozen"] == true {
         true => {
-            "It is frozen. Read what `agentpay admin reconcile` says, and then run `agentpay admin unfreeze`."
+            "It is frozen. `agentpay admin reconcile` lists what the backup lacks, and --adopt takes that in."
         }
         false => "The ledger matches the chain.",
     };
     let gap = "Agents and limits are as they were in the backup: one that was revoked or lowered since is back. Check \
-               `agentpay admin agent list` and `admin policy exposure`. Nothing is known of what was signed since.";
+               `agentpay admin agent list` and `admin policy exposure`. Idempotency keys used since are unknown.";
     shown["warnings"] = json!([gap]);
     Ok(Output::new(shown, format!("{text}\n{state}\nwarning: {gap}")))
 }

@@ -21,6 +21,7 @@ use crate::principal::{new_token, require_movable, token_hash, unauthorized};
 use crate::{Engine, Principal, Ticket, catalog, report};
 
 const MAX_STEPS: usize = 200;
+const STOP_TRIES: u32 = 100;
 /// Of the payments that can still settle after a freeze.
 const MAX_LISTED: usize = 6_000;
 
@@ -79,15 +80,36 @@ fn commit(tx: &mut Tx, actor: &str, steps: &[Step], mut applied: Applied) -> Res
     // Outside the difference, which people approve and which must come out the same later.
     applied.settings.raises.retain(|raise| raise.until > tx.now);
     tx.set_settings(applied.settings, None)?;
-    let mut reply = applied.reply;
+    if steps.iter().any(|step| matches!(step.change, Change::RevokeAgent { .. })) {
+        approval::end_requests_of_dead_agents(tx)?;
+    }
+    Ok(applied.reply)
+}
+
+/// Stops things while the disk takes nothing, so that they stay stopped once it has room again.
+fn commit_in_memory(tx: &mut Tx, principal: &Principal, steps: &[Step]) -> Result<Value> {
+    let mut applied = apply(tx, steps)?;
+    tx.set_settings_in_memory(applied.settings)?;
+    if let Some(warnings) = applied.reply["warnings"].as_array_mut() {
+        warnings.push(json!("this is in force, but not on disk until the ledger can be written again"));
+    }
+    with_what_can_still_settle(tx, principal, steps, applied.reply)
+}
+
+fn with_what_can_still_settle(
+    tx: &Tx,
+    principal: &Principal,
+    steps: &[Step],
+    mut reply: Value,
+) -> Result<Value> {
     if steps.iter().any(|step| matches!(step.change, Change::Freeze { .. })) {
         let (settings, mut listed, mut count) = (&tx.config().settings, Vec::new(), 0);
         tx.each_live(|payment| {
             if require_movable(settings, &payment).is_err() {
                 count += 1;
-                listed.extend(
-                    (count <= MAX_LISTED).then(|| report::payment_view(settings, &payment)).transpose()?,
-                );
+                if count <= MAX_LISTED {
+                    listed.push(principal.shown(report::payment_view(settings, &payment)?));
+                }
             }
             Ok(())
         })?;
@@ -231,19 +253,25 @@ impl Engine {
             return Err(unauthorized("this needs the vault password"));
         }
         let (steps, token, warnings) = self.prepare(change).await?;
+        let stops = steps.iter().all(|step| only_stops(&step.change)).then(|| steps.clone());
         let principal = ticket.principal.clone();
-        let mut reply = self
-            .once(&ticket, move |tx| {
-                let (applied, settings) = (apply(tx, &steps)?, &tx.config().settings);
-                if settings.quorum > 0
-                    && !applied.changes.is_empty()
-                    && !steps.iter().all(|step| only_stops(&step.change))
-                {
-                    return propose(tx, &steps, applied, None);
-                }
-                commit(tx, &principal.actor(settings), &steps, applied)
-            })
-            .await?;
+        let changing = self.once(&ticket, move |tx| {
+            let (applied, settings) = (apply(tx, &steps)?, &tx.config().settings);
+            if settings.quorum > 0
+                && !applied.changes.is_empty()
+                && !steps.iter().all(|step| only_stops(&step.change))
+            {
+                return propose(tx, &steps, applied, None);
+            }
+            let reply = commit(tx, &principal.actor(settings), &steps, applied)?;
+            with_what_can_still_settle(tx, &principal, &steps, reply)
+        });
+        let mut reply = match (changing.await, stops) {
+            (Err(error), Some(steps)) if error.code == Code::StorageFailed => {
+                self.stop_in_memory(&ticket.principal, &steps).await?
+            }
+            (reply, _) => reply?,
+        };
         if let Some(token) = token {
             reply["agent_auth_token"] = json!(token);
         }
@@ -252,6 +280,19 @@ impl Engine {
             .into_iter()
             .for_each(|all| all.extend(warnings.iter().map(|it| json!(it))));
         Ok(reply)
+    }
+
+    /// It shares its commit with whatever else waits, and fails with any write among those.
+    async fn stop_in_memory(&self, principal: &Principal, steps: &[Step]) -> Result<Value> {
+        let mut tries_left = STOP_TRIES;
+        loop {
+            let (principal, steps) = (principal.clone(), steps.to_vec());
+            let stopped = self.ledger.run(move |tx| commit_in_memory(tx, &principal, &steps)).await;
+            tries_left -= 1;
+            if stopped.is_ok() || tries_left == 0 {
+                return stopped;
+            }
+        }
     }
 
     /// What a change would do, without doing it.

@@ -60,11 +60,11 @@ impl Engine {
             Ok(Ok(_)) if parsed.scheme() == "https" || http::is_loopback(&parsed) => Ok(None),
             Ok(Ok(_)) => Ok(Some(format!(
                 "{} is plain HTTP: whoever can alter its answers can free budget",
-                http::redact(url)
+                http::redact_path(url)
             ))),
             _ => Ok(Some(format!(
                 "{} does not answer now; its chain id is checked before it is used",
-                http::redact(url)
+                http::redact_path(url)
             ))),
         }
     }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use agentpay_chain::address::checksummed;
-use agentpay_chain::http::redact;
+use agentpay_chain::http::redact_path;
 use agentpay_ledger::Settings;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::words;
@@ -27,10 +27,10 @@ fn items(settings: &Settings) -> BTreeMap<String, Value> {
     for network in &settings.networks {
         let mut item = json!(network);
         let shown = |url: &String| {
-            if redact(url) == url.trim_end_matches('/') {
-                redact(url)
+            if redact_path(url) == url.trim_end_matches('/') {
+                redact_path(url)
             } else {
-                format!("{}#{}", redact(url), tag(url))
+                format!("{}#{}", redact_path(url), tag(url))
             }
         };
         item["rpc_urls"] = network.rpc_urls.iter().map(shown).collect();
@@ -98,7 +98,7 @@ fn standing_items(settings: &Settings) -> Vec<(String, Value)> {
     let webhooks = settings.webhooks.iter().map(|it| {
         (
             format!("webhook {}", it.id),
-            json!({ "url": format!("{}#{}", redact(&it.url), tag(&it.url)), "events": it.events }),
+            json!({ "url": format!("{}#{}", redact_path(&it.url), tag(&it.url)), "events": it.events }),
         )
     });
     let telegram = settings.telegram.iter().map(|bot| {

@@ -39,6 +39,7 @@ impl Edit<'_> {
             Change::RotateAgentToken { agent } => self.rotate_token(step, &agent),
             Change::Freeze { agent, wallet } => self.set_frozen(agent.as_deref(), wallet.as_deref(), true),
             Change::Unfreeze { agent, wallet } => self.set_frozen(agent.as_deref(), wallet.as_deref(), false),
+            Change::SetWallet { wallet, outside_spends } => self.set_wallet(&wallet, outside_spends),
             Change::AddManualApproval(range) => self.add_manual_approval(step.id, range),
             Change::SetRule { rule } => self.set_rule(rule),
             Change::RemovePolicy { policy } => self.remove_policy(&policy),

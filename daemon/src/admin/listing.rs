@@ -2,8 +2,8 @@
 
 use agentpay_chain::address::{chain_id, checksummed, token_address};
 use agentpay_chain::builtin;
-use agentpay_chain::http::redact;
-use agentpay_ledger::{Agent, Contact, Network, Settings, Token};
+use agentpay_chain::http::{redact, redact_path};
+use agentpay_ledger::{Agent, Contact, Network, Settings, Token, Wallet};
 use agentpay_policy::{Rule, RuleSpec};
 use agentpay_protocol::Result;
 use agentpay_protocol::admin::Listing;
@@ -24,7 +24,7 @@ pub fn network(settings: &Settings, network: &Network) -> Result<Value> {
     let (fees, chain_id) = (spec(settings, &fee_rule_id(&network.id)), chain_id(&network.id)?);
     Ok(json!({
         "key": network.key(), "keys": network.keys, "chain_id": chain_id, "name": network.name,
-        "rpc_urls": network.rpc_urls.iter().map(|url| redact(url)).collect::<Vec<_>>(), "explorer_url": network.explorer_url,
+        "rpc_urls": network.rpc_urls.iter().map(|url| redact_path(url)).collect::<Vec<_>>(), "explorer_url": network.explorer_url,
         "native_symbol": network.native_symbol, "confirmations": network.confirmations, "min_tip_wei": network.min_tip,
         "op_stack": network.op_stack, "max_gas_per_tx": fees.max_gas_per_tx, "daily_gas": fees.daily_gas,
         "active": settings.active_network.as_ref() == Some(&network.id),
@@ -58,6 +58,16 @@ pub fn agent(settings: &Settings, agent: &Agent, now: Timestamp) -> Value {
     })
 }
 
+pub fn wallet(wallet: &Wallet) -> Value {
+    json!({
+        "name": wallet.name,
+        "address": checksummed(&wallet.account),
+        "frozen": wallet.frozen || !wallet.stops.is_empty(),
+        "imported": wallet.imported,
+        "outside_spends": wallet.on_outside_spends(),
+    })
+}
+
 pub fn contact(settings: &Settings, contact: &Contact) -> Value {
     let network = contact.network.as_ref().map(|id| settings.network(id).map_or(id.as_str(), Network::key));
     json!({ "name": contact.name, "address": checksummed(&contact.address), "network": network, "trust": contact.trust, "note": contact.note })
@@ -79,10 +89,21 @@ fn policy(settings: &Settings, rule: &Rule) -> Value {
 }
 
 impl Engine {
+    /// The networks and tokens that can be named, as agents see them.
+    pub(crate) async fn catalog(&self) -> Result<Value> {
+        let config = self.ledger.config();
+        let mut networks = Vec::new();
+        for known in &config.settings.networks {
+            let mut shown = network(&config.settings, known)?;
+            shown["rpc_urls"] = known.rpc_urls.iter().map(|url| redact(url)).collect();
+            networks.push(shown);
+        }
+        Ok(json!({ "networks": networks, "tokens": self.list(Listing::Tokens).await? }))
+    }
+
     pub(crate) async fn list(&self, listing: Listing) -> Result<Value> {
         let (config, now) = (self.ledger.config(), self.ledger.clock().now());
         let settings = &config.settings;
-        let wallet = |it: &agentpay_ledger::Wallet| json!({ "name": it.name, "address": checksummed(&it.account), "frozen": it.frozen, "imported": it.imported });
         match listing {
             Listing::Networks => settings.networks.iter().map(|it| network(settings, it)).collect(),
             Listing::Tokens => settings

@@ -26,4 +26,5 @@ mod wishes;
 
 pub use change::{decide_proposal, proposal_view};
 pub use receivers::secure_url;
+pub use reconcile::Resolution;
 pub use wishes::{require_room_for_request, spendable_asset};

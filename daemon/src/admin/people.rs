@@ -2,7 +2,7 @@
 
 use agentpay_chain::address::{canonical, checksummed, parse_address};
 use agentpay_ledger::{Agent, Approver, Contact};
-use agentpay_protocol::admin::{AgentTerms, Role, Trust};
+use agentpay_protocol::admin::{AgentTerms, OutsideSpends, Role, Trust};
 use agentpay_protocol::approver::PublicKey;
 use agentpay_protocol::call::Scope;
 use agentpay_protocol::text::quoted;
@@ -14,6 +14,7 @@ use super::edit::Edit;
 use super::listing;
 use crate::names;
 use crate::pay::checks::checked_memo;
+use crate::principal::ledger_problems;
 
 fn group_names(typed: &[String]) -> Result<Vec<String>> {
     let mut groups = typed
@@ -117,11 +118,13 @@ impl Edit<'_> {
         if agent.or(wallet).is_none() {
             if frozen {
                 self.settings.freeze();
-            } else if self.settings.frozen_before_restore.is_some() {
-                let message = "the ledger was restored, and has not been compared with the chain";
-                return Err(Error::new(Code::Frozen, message).hint("run `agentpay admin reconcile`"));
+            } else if self.settings.is_behind()
+                && let Some(problem) = ledger_problems(&self.settings, None).into_iter().next()
+            {
+                return Err(Error::new(Code::Frozen, problem.message).hint(problem.fix));
             } else {
                 self.settings.frozen = false;
+                self.settings.frozen_for_differences = false;
             }
         }
         if !frozen {
@@ -136,8 +139,21 @@ impl Edit<'_> {
             let still =
                 settings.frozen.then(|| "all signing".to_owned()).into_iter().chain(wallets).chain(agents);
             self.warnings.extend(still.map(|what| format!("{what} is still frozen")));
+            for problem in ledger_problems(settings, None) {
+                self.warnings.push(format!("{}; {}", problem.message, problem.fix));
+            }
         }
         Ok(json!({ "frozen": frozen, "agent": agent, "wallet": wallet }))
+    }
+
+    pub fn set_wallet(&mut self, typed: &str, outside_spends: OutsideSpends) -> Result<Value> {
+        let account = names::wallet(&self.settings, Some(typed))?.account.clone();
+        let wallet = self.settings.wallet_mut(&account).ok_or_else(|| missing("wallet", typed))?;
+        wallet.outside_spends = Some(outside_spends);
+        if !wallet.stops.is_empty() {
+            self.warnings.push("it stays stopped until `agentpay admin reconcile --adopt`".into());
+        }
+        Ok(listing::wallet(wallet))
     }
 
     pub fn set_contact(

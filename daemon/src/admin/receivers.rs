@@ -1,6 +1,6 @@
 //! Changes to who is told of what: webhooks, Telegram and alerts.
 
-use agentpay_chain::http::{is_loopback, parse_url, redact};
+use agentpay_chain::http::{is_loopback, parse_url, redact_path};
 use agentpay_ledger::{Settings, Telegram, Webhook};
 use agentpay_protocol::frame::Secret;
 use agentpay_protocol::standing::{EVENT_TYPES, Reaction, TelegramTerms};
@@ -34,13 +34,13 @@ fn one_of(what: &str, typed: &str, known: &[&str]) -> Result<String> {
 }
 
 pub fn webhook_view(hook: &Webhook) -> Value {
-    json!({ "id": hook.id, "url": redact(&hook.url), "events": if hook.events.is_empty() { json!(EVENT_TYPES) } else { json!(hook.events) } })
+    json!({ "id": hook.id, "url": redact_path(&hook.url), "events": if hook.events.is_empty() { json!(EVENT_TYPES) } else { json!(hook.events) } })
 }
 
 pub fn telegram_view(settings: &Settings) -> Value {
     let Some(bot) = &settings.telegram else { return json!({ "configured": false, "paired": false }) };
     let caps: Vec<String> = bot.caps.iter().map(|(token, most)| format!("{most} {token}")).collect();
-    json!({ "configured": true, "paired": bot.user.is_some(), "user_id": bot.user, "api_url": redact(&bot.api_url), "caps": caps })
+    json!({ "configured": true, "paired": bot.user.is_some(), "user_id": bot.user, "api_url": redact_path(&bot.api_url), "caps": caps })
 }
 
 impl Edit<'_> {

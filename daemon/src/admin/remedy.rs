@@ -13,11 +13,7 @@ use crate::pay::resolve::resolve;
 use crate::{Engine, Ticket, names, report};
 
 impl Engine {
-    pub(crate) async fn zero_allowance(
-        &self,
-        ticket: Ticket,
-        request: ZeroAllowance,
-    ) -> Result<view::Payment> {
+    pub async fn zero_allowance(&self, ticket: Ticket, request: ZeroAllowance) -> Result<view::Payment> {
         let config = self.ledger.config();
         let settings = &config.settings;
         let network = names::network(settings, &request.network)?;

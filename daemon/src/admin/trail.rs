@@ -1,10 +1,11 @@
 //! Reading and checking the audit trail.
 
-use agentpay_protocol::Result;
 use agentpay_protocol::audit::AuditChain;
+use agentpay_protocol::{Code, Error, Result};
 use serde_json::{Value, json};
 
 use crate::Engine;
+use crate::principal::lost_commits_in_words;
 
 const AUDIT_PAGE: u32 = 1_000;
 
@@ -16,6 +17,10 @@ impl Engine {
     }
 
     pub async fn verify_audit(&self) -> Result<AuditChain> {
+        if let Some(lost) = self.ledger.config().settings.lost_commits {
+            let message = format!("the trail is not whole: {}", lost_commits_in_words(lost));
+            return Err(Error::new(Code::CheckFailed, message).hint("run `agentpay admin reconcile`"));
+        }
         let mut chain = AuditChain::default();
         loop {
             let after = chain.entries;

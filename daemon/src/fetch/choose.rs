@@ -142,6 +142,8 @@ impl Engine {
             match trying.await {
                 Ok(Outcome::Allow) => return Ok(draft),
                 Ok(_) => drop(for_a_person.get_or_insert(draft)),
+                // Another offer would be a second payment.
+                Err(error) if error.code == Code::AlreadyPaid => return Err(error),
                 Err(error) => drop(refusal.get_or_insert((error, draft))),
             }
         }

@@ -53,11 +53,8 @@ fn claim_nonce(tx: &Tx, payment: &Payment) -> Result<()> {
         return Ok(());
     };
     let id = format!("{} {} {nonce:x}", payment.action.payer.wallet, payment.action.network);
-    if tx
-        .get::<Nonce>(&id)?
-        .map(|held| tx.payment(held.payment))
-        .transpose()?
-        .is_some_and(|holder| !holder.is_void())
+    if let Some(held) = tx.get::<Nonce>(&id)?
+        && !tx.is_void(held.payment)?
     {
         return Err(Error::new(
             Code::UnsupportedOffer,

@@ -8,10 +8,10 @@ use agentpay_policy::{Action, Payer, Purpose};
 use agentpay_protocol::{Code, Result};
 
 use super::send::BLOCKING;
-use super::{BATCH, Follower, Scene};
+use super::{BATCH, Follower, Scene, delegation};
 use crate::pay::plan::Plan;
 use crate::pay::{record, resolve};
-use crate::principal::require_movable;
+use crate::principal::{require_movable, require_unfrozen};
 
 pub const FILL_COMMAND: &str = "fill-nonce";
 /// A gap of unknown cause may be no more than a lagging node.
@@ -46,9 +46,11 @@ fn find(tx: &Tx, lane: &Lane, count: u64) -> Result<(Vec<Gap>, bool)> {
     let mut waiting = tx.in_lane(lane, Stage::Sending, Some(count..u64::MAX), BATCH)?;
     waiting.retain(|payment| require_movable(&config.settings, payment).is_ok());
     let (from, owned) = (count.max(state.final_count), tx.owned_nonces(lane, count)?);
+    // The admin's remedies do not queue behind an agent's lease.
+    let highest_remedy = waiting.iter().filter(|payment| payment.is_remedy()).filter_map(|it| it.nonce).max();
     let held = |nonce: u64| {
         owned.contains(&nonce)
-            || state.leases.iter().any(|lease| lease.nonce == nonce)
+            || (Some(nonce) > highest_remedy && state.leases.iter().any(|lease| lease.nonce == nonce))
             || state.enclosed.iter().any(|(it, _)| *it == nonce)
     };
     let top = waiting.last().and_then(|payment| payment.nonce).unwrap_or(0);
@@ -66,10 +68,18 @@ fn find(tx: &Tx, lane: &Lane, count: u64) -> Result<(Vec<Gap>, bool)> {
             under_a_cancellation: above().any(|payment| payment.cancel_requested),
             has_unsent: has(Stage::Unsent)?,
             was_seen_used: state.mined_count > Some(nonce),
-            by_admin: above().any(|payment| payment.by_admin),
+            by_admin: above().any(Payment::is_remedy),
         })
     };
-    Ok((open.into_iter().take(FILLS_PER_PASS).map(gap).collect::<Result<_>>()?, is_behind))
+    let mut gaps: Vec<Gap> = open.into_iter().take(FILLS_PER_PASS).map(gap).collect::<Result<_>>()?;
+    for (nonce, holder) in delegation::abandoned(tx, &state)? {
+        let may_sign = holder.is_remedy() || require_unfrozen(&config.settings, &lane.wallet, None).is_ok();
+        if nonce >= from && !owned.contains(&nonce) && may_sign {
+            let below = gap(nonce)?;
+            gaps.push(Gap { given_up: true, by_admin: below.by_admin || holder.is_remedy(), ..below });
+        }
+    }
+    Ok((gaps, is_behind))
 }
 
 impl Follower {

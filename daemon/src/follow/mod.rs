@@ -3,15 +3,18 @@
 //! A pass reads the ledger, acts, and writes down what it learnt. What the follower keeps in memory
 //! only spaces out its work, so a crash at any point loses nothing.
 
-mod allowance;
+mod allowances;
+mod authorizations;
+mod delegation;
 mod gaps;
 mod hearsay;
 mod observe;
+mod readings;
 mod reprice;
 mod send;
 mod settle;
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
@@ -20,7 +23,9 @@ use agentpay_chain::node::{At, Head, Receipt};
 use agentpay_chain::{Address, B256, Node};
 use agentpay_ledger::{Lane, LaneState, Network, Payment, Stage, Tx};
 use agentpay_protocol::Result;
+pub use allowances::grant;
 use futures_util::try_join;
+pub use observe::Findings;
 use uuid::Uuid;
 
 use crate::Engine;
@@ -28,6 +33,8 @@ use crate::pay::ending;
 
 /// Payments of one stage that a pass deals with.
 const BATCH: u32 = 256;
+/// Cleared payments that a pass signs, so that the first are sent while the rest wait their turn.
+const SIGNED_PER_PASS: usize = 16;
 /// With more than this many sent, new ones go out at once, but the chain is looked at only so often.
 const CROWD: usize = 8;
 const CROWD_SEEN_EVERY: Duration = Duration::from_millis(250);
@@ -59,10 +66,7 @@ pub struct Follower {
     next_in_line: Option<(u64, Duration, u64)>,
     /// Since when the node has been behind what was final.
     behind_since: Option<Duration>,
-    readings: Option<allowance::Readings>,
-    read_allowances_at: Option<Duration>,
-    /// Where the next pass goes on reading permits and allowances, when there are many.
-    allowance_turn: usize,
+    readings: readings::Readings,
     rotated_at: Duration,
     /// The count of mined transactions that the last pass saw.
     last_count: Option<u64>,
@@ -120,9 +124,7 @@ impl Follower {
             gaps: HashMap::new(),
             next_in_line: None,
             behind_since: None,
-            readings: None,
-            read_allowances_at: None,
-            allowance_turn: 0,
+            readings: Default::default(),
             rotated_at: Duration::ZERO,
             last_count: None,
             observed_at: Duration::ZERO,
@@ -163,9 +165,10 @@ impl Follower {
         let mut scene = Scene { node, network, wallet, head, count, receipt, blocks: Mutex::default() };
         self.observe(&mut scene).await?;
         let filled = self.fill_gaps(&scene).await;
-        let read = self.follow_allowances(&scene, asked).await;
+        let read = self.follow_permissions(&scene, asked).await;
         cleared.and(sent).and(filled).and(read)?;
-        Ok(self.pace().await?.overall)
+        let pace = self.pace().await?.overall;
+        Ok(if self.readings.have_more() && pace > Pace::Idle { pace.max(Pace::Steady) } else { pace })
     }
 
     fn elapsed(&self) -> Duration {
@@ -200,28 +203,8 @@ impl Follower {
 
     /// Ends what has waited too long, and signs the broadcasts that no longer have to wait.
     async fn sign_cleared(&self) -> Result<()> {
-        let ready = self.job(|tx, lane| {
-            let LaneState { leases, .. } = tx.lane(lane)?;
-            let mut ready: Vec<Payment> = Vec::new();
-            for mut payment in [
-                tx.in_lane(lane, Stage::Waiting, None, 4 * BATCH)?,
-                tx.in_lane(lane, Stage::Cleared, None, 4 * BATCH)?,
-            ]
-            .concat()
-            {
-                let has_turn = leases.is_empty() || payment.options.nonce.is_some() || payment.by_admin;
-                if !ending::expire_if_due(tx, &mut payment)?
-                    && payment.stage() == Stage::Cleared
-                    && payment.goes_on_unasked()
-                    && has_turn
-                {
-                    ready.push(payment);
-                }
-            }
-            Ok(ready)
-        });
-        // A few at a time, so that the first are sent while the rest wait their turn.
-        let signing = ready.await?.into_iter().take(16).map(|payment| self.engine.advance(payment));
+        let ready = self.job(|tx, lane| ready_to_sign(tx, lane)).await?;
+        let signing = ready.into_iter().map(|payment| self.engine.advance(payment));
         futures_util::future::join_all(signing).await.into_iter().try_for_each(|signed| signed.map(drop))
     }
 
@@ -239,7 +222,7 @@ impl Follower {
                     paces.on_chain = pace;
                 }
             }
-            let cleared = tx.in_lane(lane, Stage::Cleared, None, 4 * BATCH)?;
+            let cleared = tx.in_lane(lane, Stage::Cleared, None, u32::MAX)?;
             if cleared.iter().any(Payment::goes_on_unasked) {
                 // The chain shows when a leased nonce is used.
                 (paces.on_chain, paces.off_chain) = (Pace::Eager, Pace::Eager);
@@ -250,6 +233,27 @@ impl Follower {
         })
         .await
     }
+}
+
+/// The families take turns, so that one's long queue holds up no other.
+fn ready_to_sign(tx: &mut Tx, lane: &Lane) -> Result<Vec<Payment>> {
+    let LaneState { leases, .. } = tx.lane(lane)?;
+    let mut by_family: BTreeMap<String, VecDeque<Payment>> = BTreeMap::new();
+    for id in [tx.ids_in_lane(lane, Stage::Waiting)?, tx.ids_in_lane(lane, Stage::Cleared)?].concat() {
+        let mut payment = tx.payment(id)?;
+        let has_expired = ending::expire_if_due(tx, &mut payment)?;
+        let has_turn = leases.is_empty() || payment.options.nonce.is_some() || payment.by_admin;
+        if !has_expired && has_turn && payment.stage() == Stage::Cleared && payment.goes_on_unasked() {
+            by_family.entry(payment.action.payer.root().into()).or_default().push_back(payment);
+        }
+    }
+
+    let mut ready = Vec::new();
+    while ready.len() < SIGNED_PER_PASS && !by_family.is_empty() {
+        ready.extend(by_family.values_mut().filter_map(VecDeque::pop_front));
+        by_family.retain(|_, queue| !queue.is_empty());
+    }
+    Ok(ready)
 }
 
 struct Paces {

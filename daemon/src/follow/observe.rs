@@ -12,8 +12,8 @@ use agentpay_protocol::{Error, Result, U256, Wei, view};
 use futures_util::StreamExt;
 use serde::{Deserialize, Serialize};
 
-use super::{BATCH, Follower, Scene, settle, still_open};
-use crate::pay::nonce::note_mined_count;
+use super::{BATCH, Follower, Scene, delegation, settle, still_open};
+use crate::outside::nonces::note_mined_count;
 use crate::pay::plan::{self, Plan};
 
 /// Receipts are also asked for this many nonces past the node's count, which may be stale if it stands still.
@@ -30,6 +30,12 @@ pub struct Findings {
     pub flows: Vec<Flow>,
     /// For a new allowance, how much of the one before it was still unspent, if the node could say.
     pub unspent: Option<U256>,
+}
+
+impl Findings {
+    pub fn of(mined: &Mined) -> Result<Self> {
+        Self::deserialize(&mined.findings).map_err(Error::internal)
+    }
 }
 
 enum News {
@@ -107,6 +113,21 @@ impl Scene {
         Ok(findings)
     }
 
+    /// What was left of an allowance frees budget. It was read before the block was final, when a node may
+    /// have answered for another block, so it is read again if the node still can.
+    async fn confirm_findings(&self, payment: &Payment, mut known: Mined, ours: &[B256]) -> Result<News> {
+        let mut findings = Findings::of(&known)?;
+        if let Some(first) = findings.unspent.filter(|unspent| !unspent.is_zero()) {
+            let Some(receipt) = self.node.receipt(parse_hash(&known.receipt.tx_hash)?).await? else {
+                return Ok(News::None);
+            };
+            let again = self.findings(payment, known.attempt, &receipt, ours).await?;
+            findings.unspent = Some(first.min(again.unspent.unwrap_or(first)));
+            known.findings = serde_json::to_value(findings).map_err(Error::internal)?;
+        }
+        Ok(News::Mined { mined: known, is_final: true })
+    }
+
     async fn news_of(&self, payment: &Payment, ours: &[B256]) -> Result<News> {
         let known = payment.mined.as_ref();
         let mut block_stands = None;
@@ -114,12 +135,10 @@ impl Scene {
             block_stands =
                 self.has_block(known.receipt.block_number, parse_hash(&known.receipt.block_hash)?).await?;
             if block_stands == Some(true) {
-                let is_final = self.is_deep(known.receipt.block_number);
-                return Ok(if is_final {
-                    News::Mined { mined: known.clone(), is_final }
-                } else {
-                    News::None
-                });
+                if !self.is_deep(known.receipt.block_number) {
+                    return Ok(News::None);
+                }
+                return self.confirm_findings(payment, known.clone(), ours).await;
             }
         }
         for (attempt, _, signed) in payment.versions().rev() {
@@ -149,7 +168,7 @@ impl Follower {
     pub(super) async fn observe(&mut self, scene: &mut Scene) -> Result<()> {
         let (count, head, depth) = (scene.count, scene.head.number, scene.network.confirmations);
         let look_ahead = if self.note_count(count) { 0 } else { LOOK_AHEAD };
-        let (watched, ours) = self
+        let (watched, ours, delegated) = self
             .job(move |tx, lane| {
                 let mut state = tx.lane(lane)?;
                 if note_mined_count(tx, lane, &mut state, count)? {
@@ -180,7 +199,13 @@ impl Follower {
                         .is_some_and(|mined| mined.receipt.block_number + depth <= head + 1);
                     is_deep || payment.nonce >= Some(count) || Some(payment.id) == newest
                 };
-                Ok(([mined.into_iter().filter(wants_a_look).collect(), watched].concat(), ours))
+                let mut delegated = Vec::new();
+                for (nonce, _) in delegation::abandoned(tx, &state)? {
+                    if nonce < count && !taken.contains(&Some(nonce)) {
+                        delegated.push(nonce);
+                    }
+                }
+                Ok(([mined.into_iter().filter(wants_a_look).collect(), watched].concat(), ours, delegated))
             })
             .await?;
 
@@ -197,6 +222,7 @@ impl Follower {
             .zip(&news)
             .filter(|(payment, news)| matches!(news, Some(News::None)) && payment.mined.is_none())
             .filter_map(|(payment, _)| payment.nonce.filter(|nonce| *nonce < count))
+            .chain(delegated)
             .collect();
         let updates: Vec<_> = watched
             .iter()
@@ -257,15 +283,14 @@ impl Follower {
             search.found =
                 find_by_nonce(&scene.node, scene.wallet, nonce, scene.head.number, &mut search.scan).await?;
         }
-        let Some(Sighting { hash, block_number, block_hash }) = search.found.clone() else { return Ok(()) };
-        let stands = scene.has_block(block_number, block_hash).await?;
+        let Some(sighting) = search.found.clone() else { return Ok(()) };
+        let stands = scene.has_block(sighting.block_number, sighting.block_hash).await?;
         if stands == Some(false) {
             self.searches.remove(&nonce);
             return Ok(());
         }
-        let is_final = stands == Some(true) && scene.is_deep(block_number);
-        let is_ours =
-            self.job(move |tx, lane| settle::sighted(tx, lane, nonce, &hash.to_string(), is_final)).await?;
+        let is_final = stands == Some(true) && scene.is_deep(sighting.block_number);
+        let is_ours = self.job(move |tx, lane| settle::sighted(tx, lane, nonce, &sighting, is_final)).await?;
         if is_ours {
             // The node has the block and not its receipt; another may have both.
             scene.node.0.rotate();

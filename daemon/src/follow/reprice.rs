@@ -36,6 +36,7 @@ impl Follower {
         if matches!(cause, Cause::Outgrown) && !market.has_outgrown(old) {
             return Ok(Ok(false));
         }
+        self.engine.check_chain(payment).await?;
         let (market, versions) = (market.clone(), payment.attempts.len());
         let recording = self.engine.ledger.record(move |tx| {
             let mut payment = tx.payment(id)?;
@@ -45,7 +46,8 @@ impl Follower {
             {
                 return Ok(((), None));
             }
-            if versions >= MAX_AUTOMATIC_VERSIONS {
+            // An agent cannot use up the versions that the admin's cancellation needs.
+            if versions >= MAX_AUTOMATIC_VERSIONS && !(payment.is_remedy() && payment.agent.is_some()) {
                 return Err(Error::new(
                     Code::TransactionRefused,
                     format!("it was signed {versions} times at rising fees, in vain"),
@@ -87,6 +89,8 @@ impl Follower {
             {
                 Ok(Err(why))
             }
+            // The check before signing has stopped the wallet, and the next pass holds the payment back.
+            Err(why) if why.code == Code::Frozen => Ok(Ok(true)),
             Err(error) => Err(error),
         }
     }

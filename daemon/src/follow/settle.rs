@@ -1,26 +1,23 @@
 //! Writes down what the chain has shown. Only here does a signed payment give budget back.
 
-use agentpay_chain::address::canonical;
 use agentpay_chain::calldata::{Flow, FlowKind};
-use agentpay_ledger::{Grant, Hold, Intention, Lane, Mined, Payment, Stage, Tx};
+use agentpay_chain::search::Sighting;
+use agentpay_ledger::{Delegation, Hold, Intention, Lane, Mined, Payment, Stage, Tx};
 use agentpay_policy::{Leg, Measure};
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, Code, Error, Result, U256};
-use serde::Deserialize;
 use serde_json::json;
 
-use super::allowance;
+use super::allowances::{self, Slot, grant};
+use super::delegation;
 use super::observe::Findings;
 use crate::names;
+use crate::outside::nonces::{note_mined_count, report_outside_nonce};
 use crate::pay::plan::{self, Plan};
 use crate::pay::{ending, nonce, price, record};
 
 /// A payment is signed anew at most this often after losing its nonce to another of ours.
 const MAX_NONCES: usize = 4;
-
-fn findings(mined: &Mined) -> Result<Findings> {
-    Findings::deserialize(&mined.findings).map_err(Error::internal)
-}
 
 /// Sets the status by the receipt. It moves no budget.
 pub fn show_mined(payment: &mut Payment, mined: Mined) -> Result<()> {
@@ -35,7 +32,7 @@ pub fn show_mined(payment: &mut Payment, mined: Mined) -> Result<()> {
             Status::Reverted,
             failed(Code::Reverted, format!("the transaction {hash} reverted; only its fee was paid")),
         ),
-        _ if !findings(&mined)?.as_asked => (
+        _ if !Findings::of(&mined)?.as_asked => (
             Status::Reverted,
             failed(
                 Code::Reverted,
@@ -56,9 +53,26 @@ pub fn show_mined(payment: &mut Payment, mined: Mined) -> Result<()> {
     Ok(())
 }
 
-pub fn mined(tx: &mut Tx, mut payment: Payment, mined: Mined, is_final: bool) -> Result<()> {
+/// Equal requests on one nonce can have the very same bytes. They are then the payment's that the daemon
+/// is sending, which would otherwise be signed again, whichever of them a node gave the receipt for.
+fn rightful_owner(tx: &Tx, payment: Payment, mined: Mined) -> Result<(Payment, Mined)> {
+    if matches!(payment.stage(), Stage::Unsent | Stage::Yielded) {
+        let nonce = payment.nonce.unwrap_or_default();
+        for sending in
+            tx.in_lane(&payment.lane(), Stage::Sending, Some(nonce..nonce + 1), nonce::MAX_RIVALS)?
+        {
+            if let Some(attempt) = sending.version_with(&mined.receipt.tx_hash) {
+                return Ok((sending, Mined { attempt, ..mined }));
+            }
+        }
+    }
+    Ok((payment, mined))
+}
+
+pub fn mined(tx: &mut Tx, payment: Payment, mined: Mined, is_final: bool) -> Result<()> {
+    let (mut payment, mined) = rightful_owner(tx, payment, mined)?;
     let (lane, nonce) = (payment.lane(), payment.nonce.unwrap_or_default());
-    // Equal requests on one nonce can have the very same bytes, and only one of them was paid.
+    // Of those with the same bytes, only one was paid.
     let others = tx.in_lane(&lane, Stage::Mined, Some(nonce..nonce + 1), nonce::MAX_RIVALS)?;
     if others.iter().any(|other| {
         other.id != payment.id
@@ -67,7 +81,12 @@ pub fn mined(tx: &mut Tx, mut payment: Payment, mined: Mined, is_final: bool) ->
         return Ok(());
     }
     let cancelled = payment.attempts[mined.attempt].intention == Intention::Cancel;
+    let is_final = is_final && !(cancelled && payment.has_open_delegation());
+    if !is_final && payment.mined.as_ref() == Some(&mined) {
+        return Ok(());
+    }
     show_mined(&mut payment, mined.clone())?;
+    delegation::show_gone_through(&mut payment);
     // A rate of payments is about when they are made, so it does not wait for finality.
     if let Some(count) = payment.count_hold.take_if(|_| !cancelled) {
         tx.settle(count, Amount::whole(1))?;
@@ -97,22 +116,19 @@ pub fn mined(tx: &mut Tx, mut payment: Payment, mined: Mined, is_final: bool) ->
 /// A token that logs nothing may still have moved, so only a revert gives an amount back.
 fn settle_legs(tx: &mut Tx, payment: &mut Payment, mined: &Mined) -> Result<()> {
     let Plan::Transaction { flows, simulated, message, .. } = plan::of(payment)? else { return Ok(()) };
-    let (findings, block) = (findings(mined)?, mined.receipt.block_number);
+    let (findings, block) = (Findings::of(mined)?, mined.receipt.block_number);
     let holds: Vec<(Leg, Hold)> =
         payment.action.legs.clone().into_iter().zip(payment.leg_holds.drain(..)).collect();
     for (index, (leg, hold)) in holds.into_iter().enumerate() {
         match flows.get(index) {
             Some(_) if simulated => tx.settle(hold, Amount::ZERO)?,
             Some(flow) if flow.kind != FlowKind::Transfer && flow.owner == message.from => {
-                if flow.kind != FlowKind::AddAllowance && findings.as_asked {
-                    allowance::overwritten(
-                        tx,
-                        &payment.lane(),
-                        &leg,
-                        flow.kind,
-                        block,
-                        findings.unspent.unwrap_or(U256::ZERO),
-                    )?;
+                if let Some(slot) = Slot::set_by(flow)
+                    && flow.kind != FlowKind::AddAllowance
+                    && findings.as_asked
+                {
+                    let unspent = findings.unspent.unwrap_or(U256::ZERO);
+                    allowances::overwritten(tx, &payment.lane(), slot, block, unspent)?;
                 }
                 grant(tx, payment, flow, leg, hold, block)?;
             }
@@ -122,24 +138,6 @@ fn settle_legs(tx: &mut Tx, payment: &mut Payment, mined: &Mined) -> Result<()> 
     if simulated {
         correct_simulation(tx, payment, &flows, &findings.flows, block)?;
     }
-    Ok(())
-}
-
-/// Keeps an allowance on hold until it is spent or zeroed.
-pub fn grant(
-    tx: &Tx,
-    payment: &mut Payment,
-    flow: &Flow,
-    leg: Leg,
-    hold: Hold,
-    since_block: u64,
-) -> Result<()> {
-    if flow.amount.is_zero() {
-        return tx.settle(hold, Amount::ZERO);
-    }
-    let keeper =
-        (flow.kind == FlowKind::SetPermit2Allowance).then(|| canonical(agentpay_chain::abi::PERMIT2));
-    payment.grants.push(Grant { leg, keeper, since_block, hold });
     Ok(())
 }
 
@@ -216,70 +214,103 @@ pub fn unmined(tx: &mut Tx, mut payment: Payment) -> Result<()> {
     tx.save(&mut payment)
 }
 
-/// A transaction was seen on a nonce of ours. Says whether it is one that we signed.
-pub fn sighted(tx: &mut Tx, lane: &Lane, nonce: u64, hash: &str, is_final: bool) -> Result<bool> {
-    let rivals = tx.on_nonce(lane, nonce)?;
-    if rivals.iter().flat_map(Payment::versions).any(|(.., signed)| signed.hash == hash) {
+/// A transaction was seen on a nonce of ours. Says whether it is that of an open payment.
+pub fn sighted(tx: &mut Tx, lane: &Lane, nonce: u64, sighting: &Sighting, is_final: bool) -> Result<bool> {
+    let hash = sighting.hash.to_string();
+    if sighting.by_authorization
+        && let Some(mut holder) = delegation::holder_of(tx, lane, nonce)?
+    {
+        if is_final && holder.version_with(&hash).is_none() {
+            delegation::note_outcome(tx, &mut holder, Delegation::InForce)?;
+            close_nonce(tx, lane, nonce, Some(&holder), &hash)?;
+        }
+        return Ok(false);
+    }
+
+    let payments = tx.transactions_on(lane, nonce..nonce + 1)?;
+    let is_mined_as =
+        |payment: &&Payment| payment.mined.as_ref().is_some_and(|it| it.receipt.tx_hash == hash);
+    let settled = payments.iter().filter(is_mined_as).find(|payment| payment.is_final);
+    if settled.is_none() && payments.iter().any(|payment| payment.version_with(&hash).is_some()) {
         return Ok(true);
     }
-    if !rivals.is_empty() {
-        nonce::alert_outside_use(tx, lane, nonce)?;
+    let is_open = payments.iter().any(|payment| !payment.is_final);
+    if settled.is_none() && is_open && nonce >= tx.lane(lane)?.dismissed_count {
+        report_outside_nonce(tx, lane, nonce)?;
     }
     if is_final {
-        close_nonce(tx, lane, nonce, None, hash)?;
+        close_nonce(tx, lane, nonce, settled.filter(|payment| !payment.adopted), &hash)?;
     }
     Ok(false)
 }
 
 /// A final transaction has used the nonce, which proves every other signature on it dead.
 fn close_nonce(tx: &mut Tx, lane: &Lane, nonce: u64, winner: Option<&Payment>, hash: &str) -> Result<()> {
+    if let Some(mut holder) = delegation::holder_of(tx, lane, nonce)? {
+        delegation::note_outcome(tx, &mut holder, Delegation::Dead)?;
+    }
+    let mut finished = Vec::from_iter(winner.filter(|it| it.is_final).map(|it| it.id));
+    for mut dead in tx.on_nonce(lane, nonce)? {
+        if !dead.has_open_delegation() {
+            finished.push(dead.id);
+            close_dead(tx, dead, nonce, winner, hash)?;
+        } else if !dead.yielded {
+            dead.warn(format!("its delegation can be used until nonce {} is used too", nonce + 1));
+            dead.yielded = true;
+            dead.status = Status::Signed;
+            dead.mined = None;
+            tx.save(&mut dead)?;
+        }
+    }
+
     let mut state = tx.lane(lane)?;
     state.final_count = state.final_count.max(nonce + 1);
-    let mut finished: Vec<_> = winner.map(|winner| winner.id).into_iter().collect();
-    for mut dead in tx.on_nonce(lane, nonce)? {
-        finished.push(dead.id);
-        record::release(tx, &mut dead)?;
-        let by = winner.map_or_else(
-            || format!("the outside transaction {hash}"),
-            |winner| format!("payment {}", winner.id),
-        );
-        tx.audit("daemon", "proven_dead", json!({ "payment_id": dead.id, "nonce": nonce, "by": hash }))?;
-        // An outside transaction may be the owner's own replacement of this very payment, so it is never made up for.
-        if winner.is_some() && deserves_another_nonce(&dead) {
-            dead.warn(format!("{by} took its nonce {nonce}, so it is signed anew"));
-            (dead.status, dead.nonce, dead.mined) = (Status::Approved, None, None);
-            dead.attempts.pop_if(|attempt| attempt.signed.is_none());
-            tx.save(&mut dead)?;
-            continue;
-        }
-        let earlier = dead.failure.take().map(|why| format!("{}; ", why.message)).unwrap_or_default();
-        let why = Error::new(
-            Code::Cancelled,
-            format!("{earlier}its nonce {nonce} was used by {by}, so it can never be paid"),
-        );
-        dead.mined = None;
-        if winner.is_none() {
-            dead.replaced_by = Some(hash.into());
-        }
-        ending::close_unsigned(
-            tx,
-            &mut dead,
-            Status::Cancelled,
-            why.hint("to pay after all, run the command again, with a new key if it had one"),
-        )?;
-    }
-    // Noted while the enclosed nonce is still known to be ours, so that it raises no alert.
-    nonce::note_mined_count(
-        tx,
-        lane,
-        &mut state,
-        nonce
-            + winner
-                .filter(|it| it.status != Status::Cancelled && it.nonce == Some(nonce))
-                .map_or(1, Payment::nonce_span),
-    )?;
+    // Noted while an enclosed nonce is still known to be ours, so that it raises no alert.
+    let on_this_nonce = winner.filter(|winner| winner.nonce == Some(nonce));
+    note_mined_count(tx, lane, &mut state, nonce + on_this_nonce.map_or(1, Payment::nonce_span))?;
     state.enclosed.retain(|(_, holder)| !finished.contains(holder));
     tx.save_lane(lane, &state)
+}
+
+fn close_dead(
+    tx: &mut Tx,
+    mut dead: Payment,
+    nonce: u64,
+    winner: Option<&Payment>,
+    hash: &str,
+) -> Result<()> {
+    record::release(tx, &mut dead)?;
+    dead.mined = None;
+    tx.audit("daemon", "proven_dead", json!({ "payment_id": dead.id, "nonce": nonce, "by": hash }))?;
+    if delegation::has_gone_through(&dead) {
+        delegation::show_gone_through(&mut dead);
+        dead.is_final = true;
+        return tx.save(&mut dead);
+    }
+
+    let (by, hint) = match winner {
+        Some(winner) => (
+            format!("payment {}", winner.id),
+            "to pay after all, run the command again, with a new key if it had one",
+        ),
+        None => {
+            dead.replaced_by = Some(hash.into());
+            let hint =
+                "that transaction may have paid the same; if it did not, run the command with a new key";
+            (format!("the outside transaction {hash}"), hint)
+        }
+    };
+    // An outside transaction may be the owner's own replacement of this very payment, so it is never made up for.
+    if winner.is_some() && dead.version_with(hash).is_none() && deserves_another_nonce(&dead) {
+        dead.warn(format!("{by} took its nonce {nonce}, so it is signed anew"));
+        dead.status = Status::Approved;
+        dead.nonce = None;
+        dead.attempts.pop_if(|attempt| attempt.signed.is_none());
+        return tx.save(&mut dead);
+    }
+    let earlier = dead.failure.take().map(|why| format!("{}; ", why.message)).unwrap_or_default();
+    let message = format!("{earlier}its nonce {nonce} was used by {by}, so it can never be paid");
+    ending::close_unsigned(tx, &mut dead, Status::Cancelled, Error::new(Code::Cancelled, message).hint(hint))
 }
 
 fn deserves_another_nonce(dead: &Payment) -> bool {

@@ -31,15 +31,41 @@ pub struct Domains(Mutex<HashMap<ChainTokenScheme, (Duration, Eip712Domain)>>);
 
 type ChainTokenScheme = (u64, Address, String);
 
+fn paid_by_another_ledger() -> Error {
+    let message = "the chain shows that this agent has paid under this idempotency key, in a payment that this \
+                   ledger did not sign";
+    Error::new(Code::AlreadyPaid, message)
+        .hint("if this was a retry, do not pay again; a new payment needs a new key")
+}
+
 impl Inquiry<'_> {
     /// A signature that could never be used, or never be followed, would only hold budget.
     async fn require_unused(&self, authorization: &Authorization) -> Result<()> {
-        match authorization.is_used(&self.node, self.wallet, At::Latest).await {
-            Ok(false) => Ok(()),
-            Ok(true) => Err(would_revert("the signature's nonce is already used")),
-            Err(RpcError::Rejected { message, .. }) => Err(would_revert(&message)),
-            Err(error) => Err(error.into()),
+        if self.is_used(authorization).await? {
+            return Err(would_revert("the signature's nonce is already used"));
         }
+        Ok(())
+    }
+
+    async fn is_used(&self, authorization: &Authorization) -> Result<bool> {
+        match authorization.is_used(&self.node, self.wallet, At::Latest).await {
+            Err(RpcError::Rejected { message, .. }) => Err(would_revert(&message)),
+            answer => Ok(answer?),
+        }
+    }
+
+    /// The same key always gives the same nonce, so the token refuses a second payment even if the
+    /// ledger is lost. A top-level agent is known by its name, which a new home gives it again.
+    fn nonce_of_key(&self, engine: &Engine) -> Result<Option<U256>> {
+        let Some(key) = &self.payment.idempotency_key else { return Ok(None) };
+        let Some(id) = self.payment.agent else { return Ok(None) };
+        let agent = match self.settings.agent(id) {
+            Some(agent) if agent.parent.is_none() => agent.name.to_lowercase(),
+            _ => id.to_string(),
+        };
+        let label = serde_json::json!([agent, key]).to_string();
+        let nonce = engine.signer.derive_nonce(&self.payment.action.payer.wallet, label.as_bytes());
+        Ok(Some(U256::from_be_bytes(nonce.map_err(Error::internal)?)))
     }
 
     async fn require_permit2_allowance(&self, flow: &Flow) -> Result<()> {
@@ -66,6 +92,7 @@ impl Inquiry<'_> {
     ) -> Result<Quote> {
         self.require_unused(authorization).await?;
         quote.balances = self.token_balances(&[authorization.flow(self.wallet)]).await?;
+        quote.block = Some(self.node.head().await?.number);
         Ok(quote)
     }
 
@@ -100,7 +127,9 @@ impl Inquiry<'_> {
             .unwrap_or(clock.now().as_second().unsigned_abs().max(head.timestamp).saturating_add(valid_for));
         let (token, owner, to, amount, chosen) =
             (flow.token, Some(self.wallet), flow.to, flow.amount, nonce.or(next));
-        let nonce = chosen.map_or_else(|| random_bytes().map(|bytes| U256::from_be_bytes(*bytes)), Ok)?;
+        let derived = if chosen.is_none() { self.nonce_of_key(engine)? } else { None };
+        let nonce =
+            chosen.or(derived).map_or_else(|| random_bytes().map(|bytes| U256::from_be_bytes(*bytes)), Ok)?;
         let authorization = Authorization {
             scheme,
             token,
@@ -112,7 +141,11 @@ impl Inquiry<'_> {
             lasts_until: deadline,
             witness,
         };
-        if chosen.is_some() || known.is_none() {
+        if derived.is_some() && self.is_used(&authorization).await? {
+            engine.checks.note_sign(&self.payment.lane());
+            return Err(paid_by_another_ledger());
+        }
+        if derived.is_none() && (chosen.is_some() || known.is_none()) {
             self.require_unused(&authorization).await?;
         }
         if known.is_none() {

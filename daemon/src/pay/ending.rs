@@ -15,8 +15,28 @@ pub fn close_unsigned(tx: &mut Tx, payment: &mut Payment, status: Status, why: E
     // A refusal uses up no key, and the same request may be put again.
     if status == Status::Denied {
         (payment.idempotency_key, payment.replay_until) = (None, None);
+    } else {
+        super::shares::note_unpaid(tx, payment)?;
     }
     tx.save(payment)
+}
+
+/// Ends the requests of a wallet, or of all, that a ledger which was behind has as open.
+pub fn expire_open_requests(tx: &mut Tx, wallet: Option<&str>) -> Result<()> {
+    for stage in [Stage::Waiting, Stage::Cleared] {
+        for mut payment in tx.in_stage(stage, u32::MAX)? {
+            if wallet.is_none_or(|wallet| wallet == payment.action.payer.wallet) {
+                let message = "the ledger was behind the chain, so the request may have been paid meanwhile";
+                close_unsigned(
+                    tx,
+                    &mut payment,
+                    Status::Expired,
+                    Error::new(Code::ApprovalExpired, message),
+                )?;
+            }
+        }
+    }
+    Ok(())
 }
 
 /// Ends a payment that has waited too long for a person or for a nonce. Says whether it did.

@@ -32,7 +32,7 @@ pub fn require_funds(tx: &Tx, payment: &Payment, quote: &Quote) -> Result<()> {
     // A gap is filled for the sake of the payments above it, so they take nothing from under it.
     let below = if payment.agent.is_none() { payment.options.nonce.unwrap_or(u64::MAX) } else { u64::MAX };
     for stage in [Stage::Sending, Stage::Mined, Stage::Closed] {
-        for other in tx.in_lane(&lane, stage, Some(counts.mined..below), 2_000)? {
+        for other in tx.in_lane(&lane, stage, Some(counts.mined..below), u32::MAX)? {
             // A lagging node's count is too low, and what was seen mined before is in its balances.
             if stage != Stage::Sending && other.updated_at < quote.begun_at {
                 continue;

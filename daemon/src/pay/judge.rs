@@ -12,6 +12,8 @@ use crate::Principal;
 use crate::fetch::past;
 use crate::principal::{live_agent, require_movable, require_scope};
 
+const HOLDERS_NAMED: u32 = 10;
+
 /// Decides by the settings of this very moment, and checks the funds. A denial is an error.
 pub fn decide_now(tx: &Tx, payment: &mut Payment, quote: &Quote) -> Result<Decision> {
     let config = tx.config();
@@ -52,12 +54,25 @@ pub fn decide_now(tx: &Tx, payment: &mut Payment, quote: &Quote) -> Result<Decis
     }
     past::recall(tx, &mut action)?;
     payment.action = action;
-    let decision = decide(&config.rules, &payment.action, tx, tx.now);
+    let decision = if payment.is_remedy() {
+        decide(&config.rules, &beyond_the_fee_budget(&payment.action), tx, tx.now)
+    } else {
+        decide(&config.rules, &payment.action, tx, tx.now)
+    };
     if let Decision::Deny { violations } = decision {
         return Err(Error::denied(violations));
     }
     require_funds(tx, payment, quote)?;
     Ok(decision)
+}
+
+/// Agents can use the fee budget up, so the admin's remedies ask nothing of it. Their fees still count in it.
+pub fn beyond_the_fee_budget(action: &Action) -> Action {
+    let mut action = action.clone();
+    if let Some(fee) = &mut action.fee {
+        fee.already_held = fee.max_cost;
+    }
+    action
 }
 
 /// A simulation can come out otherwise when it is repeated after the approval.
@@ -88,6 +103,7 @@ pub fn what_holds_the_budget(tx: &Tx, denied: &Payment, denial: &Error) -> Resul
     let mut hints = Vec::new();
     if denial.violations.iter().any(|violation| violation.used.is_some()) {
         let viewer = denied.agent.map_or(Principal::Admin, Principal::Agent);
+        let lane = denied.lane();
         let kinds = [
             (
                 &[Stage::Unsent, Stage::Yielded][..],
@@ -97,16 +113,20 @@ pub fn what_holds_the_budget(tx: &Tx, denied: &Payment, denial: &Error) -> Resul
             (&[Stage::Allowing], "allowances hold budget until `agentpay approve --amount 0 --broadcast`"),
         ];
         for (stages, advice) in kinds {
-            let open = stages
-                .iter()
-                .map(|stage| tx.in_lane(&denied.lane(), *stage, None, 50))
-                .collect::<Result<Vec<_>>>()?
-                .concat();
-            let mut ids: Vec<String> =
-                open.iter().filter(|open| viewer.sees(open)).map(|open| open.id.to_string()).collect();
-            let others = open.len() - ids.len();
-            ids.truncate(10);
-            ids.extend((others > 0).then(|| format!("{others} of other agents")));
+            let mut ids = Vec::new();
+            let mut others = 0;
+            for stage in stages {
+                others += tx.count_in_lane(&lane, *stage)? as usize;
+                let own = tx.ids_of_family(&lane, *stage, denied.action.payer.root(), HOLDERS_NAMED)?;
+                for id in own {
+                    if viewer.sees(&tx.payment(id)?) {
+                        ids.push(id.to_string());
+                        others -= 1;
+                    }
+                }
+            }
+            let whose = if ids.len() < HOLDERS_NAMED as usize { "of other agents" } else { "more" };
+            ids.extend((others > 0).then(|| format!("{others} {whose}")));
             hints.extend((!ids.is_empty()).then(|| format!("{advice}: {}", ids.join(", "))));
         }
     }

@@ -19,6 +19,7 @@ pub mod reference;
 mod reserve;
 pub mod resolve;
 pub mod retry;
+mod shares;
 mod sign;
 
 use std::ops::ControlFlow;
@@ -131,6 +132,9 @@ impl Engine {
             Some(recorded) => self.sign(recorded).await.map_err(|error| error.payment(id))?,
             None => payment,
         };
+        if is_new && !payment.attempts.is_empty() {
+            self.checks.note_signed(&payment);
+        }
         Ok(Found { payment, is_new })
     }
 
@@ -195,6 +199,11 @@ impl Engine {
             (quoted.as_ref().is_ok_and(|quote| quote.is_hasty), record(quoted).await);
         if recorded.as_ref().is_err_and(|error| wants_another_look(was_hasty, error)) {
             recorded = record(self.screen_and_quote(&payment, false).await).await;
+        }
+        if let Ok((payment, _)) = &recorded
+            && Stage::LIVE.contains(&payment.stage())
+        {
+            self.checks.note_signed(payment);
         }
         match recorded {
             Ok((_, Some(recorded))) => self.sign(recorded).await,

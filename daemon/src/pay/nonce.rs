@@ -2,56 +2,19 @@
 
 use std::collections::BTreeSet;
 
-use agentpay_chain::address::checksummed;
-use agentpay_ledger::{Lane, LaneState, Payment, Stage, Tx};
+use agentpay_ledger::{Lane, LaneState, Payment, Tx};
 use agentpay_protocol::{Code, Error, Result};
 use jiff::{SignedDuration, Timestamp};
 
 use super::quote::Counts;
+use crate::outside::nonces::note_mined_count;
 
 /// How long a lease lasts, and how long unsent signatures keep getting consecutive nonces.
 pub const LEASE: SignedDuration = SignedDuration::from_mins(2);
-/// Payments that one wallet may have in flight on one network.
-const MAX_IN_FLIGHT: u32 = 2_000;
 /// A signature further ahead would hold its budget for good, as nobody could afford to cancel it.
 pub const MAX_AHEAD: u64 = 1_024;
 /// Signatures that may share one nonce.
 pub const MAX_RIVALS: u32 = 64;
-
-/// Takes note of a trusted node's count of mined transactions. Says whether it was news.
-pub fn note_mined_count(tx: &Tx, lane: &Lane, state: &mut LaneState, count: u64) -> Result<bool> {
-    let settings = &tx.config().settings;
-    let has_a_past = settings.wallet(&lane.wallet).is_some_and(|wallet| wallet.imported);
-    let known = state.mined_count.unwrap_or(if has_a_past { count } else { 0 });
-    state.first_count.get_or_insert(known);
-    if count > known {
-        let enclosed =
-            state.enclosed.iter().filter(|(nonce, _)| (known..count).contains(nonce)).count() as u64;
-        if tx.known_nonces(lane, known..count)? + enclosed < count - known {
-            alert_outside_use(tx, lane, count - 1)?;
-        }
-    }
-    let before = state.mined_count.replace(known.max(count));
-    state.leases.retain(|lease| lease.nonce >= count);
-    Ok(before != state.mined_count)
-}
-
-pub fn alert_outside_use(tx: &Tx, lane: &Lane, nonce: u64) -> Result<()> {
-    let config = tx.config();
-    let network =
-        config.settings.network(&lane.network).map_or(lane.network.as_str(), |network| network.key());
-    let message = format!(
-        "{} has used a nonce on {network}, at or below {nonce}, for a transaction that this ledger did not sign: \
-         someone else has the key, or the ledger is old",
-        checksummed(&lane.wallet)
-    );
-    tx.alert_about(
-        agentpay_ledger::Blame::Wallet(lane.wallet.clone()),
-        "outside_nonce",
-        &format!("{} {} {nonce}", lane.wallet, lane.network),
-        &message,
-    )
-}
 
 /// The nonces of a lane, as the ledger and a node see them together.
 pub struct Book {
@@ -59,11 +22,14 @@ pub struct Book {
     /// Below this, every nonce is mined or in a node's pool.
     seen: u64,
     mined: u64,
+    /// Those of payments that are being sent, or are mined and not final.
+    in_flight: BTreeSet<u64>,
+    /// With those of delegations.
     owned: BTreeSet<u64>,
 }
 
 impl Book {
-    pub fn open(tx: &Tx, lane: &Lane, counts: Option<Counts>) -> Result<Self> {
+    pub fn open(tx: &mut Tx, lane: &Lane, counts: Option<Counts>) -> Result<Self> {
         let mut state = tx.lane(lane)?;
         if let Some(counts) = counts.filter(|counts| counts.trusted) {
             note_mined_count(tx, lane, &mut state, counts.mined)?;
@@ -73,12 +39,16 @@ impl Book {
             .final_count
             .max(state.mined_count.unwrap_or(0))
             .max(counts.map_or(0, |counts| counts.mined));
-        let owned = tx
-            .owned_nonces(lane, state.final_count)?
-            .into_iter()
-            .chain(state.enclosed.iter().map(|(nonce, _)| *nonce))
-            .collect();
-        Ok(Self { seen: mined.max(counts.map_or(0, |counts| counts.pending)), mined, owned, state })
+        let in_flight = BTreeSet::from_iter(tx.owned_nonces(lane, state.final_count)?);
+        let mut owned = in_flight.clone();
+        owned.extend(state.enclosed.iter().map(|(nonce, _)| *nonce));
+        Ok(Self {
+            seen: mined.max(counts.map_or(0, |counts| counts.pending)),
+            mined,
+            in_flight,
+            owned,
+            state,
+        })
     }
 
     fn first_unowned(&self, from: u64) -> u64 {
@@ -94,14 +64,9 @@ impl Book {
     pub fn assign(&mut self, tx: &Tx, payment: &Payment, span: u64) -> Result<Option<u64>> {
         let lane = payment.lane();
         let next = self.first_unowned(self.seen);
-        if payment.broadcast && tx.count_in_lane(&lane, Stage::Sending)? >= MAX_IN_FLIGHT {
-            return Err(busy(format!(
-                "{MAX_IN_FLIGHT} payments of this wallet are in flight on this network"
-            )));
-        }
         let nonce = match payment.options.nonce {
-            // The follower fills a gap.
-            Some(nonce) if payment.agent.is_none() && !self.owned.contains(&nonce) => nonce,
+            // The follower fills a gap, or the nonce of a delegation that was given up.
+            Some(nonce) if payment.agent.is_none() && !self.in_flight.contains(&nonce) => nonce,
             Some(nonce) => {
                 self.check_chosen(tx, payment, nonce, next)?;
                 if payment.broadcast && nonce != next {

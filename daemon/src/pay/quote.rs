@@ -17,6 +17,7 @@ use futures_util::{join, try_join};
 use super::plan::{self, Plan};
 use super::price;
 use super::recent::Recent;
+use crate::principal::require_movable;
 use crate::{Engine, names};
 
 /// A call with more distinct effects than this cannot be shown to anybody.
@@ -80,7 +81,7 @@ pub fn insufficient(
 }
 
 pub(super) struct Inquiry<'a> {
-    settings: &'a Settings,
+    pub settings: &'a Settings,
     pub network: &'a Network,
     pub payment: &'a Payment,
     pub wallet: Address,
@@ -94,7 +95,21 @@ impl Engine {
         self.quote_beside(payment, Traffic::Unknown).await
     }
 
+    /// Also holds the chain against the ledger, where that is due.
     pub(crate) async fn quote_beside(&self, payment: &Payment, traffic: Traffic) -> Result<Quote> {
+        let is_message = matches!(plan::of(payment)?, Plan::Signature { authorization: None, .. });
+        if is_message || is_offline(payment) {
+            self.check_chain_if_reachable(payment).await?;
+            return self.ask_for_quote(payment, traffic).await;
+        }
+        self.check_chain(payment).await?;
+        require_movable(&self.ledger.config().settings, payment)?;
+        let quote = self.ask_for_quote(payment, traffic).await?;
+        self.check_quote(payment, &quote).await?;
+        Ok(quote)
+    }
+
+    async fn ask_for_quote(&self, payment: &Payment, traffic: Traffic) -> Result<Quote> {
         let config = self.ledger.config();
         let (settings, plan) = (&config.settings, plan::of(payment)?);
         let network = names::stored_network(settings, &payment.action.network)?;
@@ -163,7 +178,7 @@ impl Engine {
 pub fn is_offline(payment: &Payment) -> bool {
     let options = &payment.options;
     let has_tip = options.max_priority_fee_per_gas_wei.is_some() || options.tx_type == Some(0);
-    !payment.broadcast
+    !payment.will_be_sent()
         && options.nonce.is_some()
         && options.gas_limit.is_some()
         && options.max_fee_per_gas_wei.is_some()
@@ -281,7 +296,7 @@ impl Inquiry<'_> {
             // A recipient that empties its balance meanwhile makes a token transfer dearer by 17100 gas.
             None => estimate.saturating_add((estimate / 5).max(20_000)),
         };
-        let mut price = price::choose(&market, options, gas_limit, self.payment.broadcast)?;
+        let mut price = price::choose(&market, options, gas_limit, self.payment.will_be_sent())?;
 
         let surcharge = async {
             if self.network.op_stack {

@@ -1,24 +1,25 @@
 //! Decides on a payment and writes it down: budget, nonce and the bytes to sign, in one job.
 
 use agentpay_chain::address::chain_id;
+use agentpay_chain::authorization::Authorization;
+use agentpay_chain::rivals::NonceId;
 use agentpay_chain::transaction::{Draft, delegation_payload};
-use agentpay_ledger::{Attempt, Intention, Payment, Price, Stage, ToSign, Tx};
+use agentpay_ledger::{Attempt, FOR_GOOD, Intention, Payment, Price, ToSign, Tx};
 use agentpay_policy::{Asset, Decision, Measure};
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, Code, Error, Result};
 use agentpay_vault::Signer;
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 
 use super::judge::decide_now;
-use super::nonce::{self, Book, MAX_RIVALS};
+use super::nonce::{Book, MAX_RIVALS};
 use super::plan::{self, Plan};
 use super::quote::Quote;
-use super::{mandate, price, reference};
+use super::{mandate, price, reference, shares};
 use crate::fetch::past;
+use crate::outside::pulls::is_unbounded;
 use crate::{Principal, approval};
-
-/// Payments that may wait for a nonce in one lane.
-const MAX_QUEUED: u32 = 500;
 
 pub fn decide_and_record(
     tx: &mut Tx,
@@ -44,6 +45,7 @@ pub fn decide_and_record(
     if payment.awaits_execution {
         return super::reserve::hold_back(tx, payment).map(|()| None);
     }
+    shares::require_room_to_sign(tx, payment, &quote.plan)?;
     let attempt = match &quote.plan {
         Plan::Transaction { delegate, .. } => {
             let Some(nonce) = take_nonce(tx, payment, &quote, delegate.is_some())? else {
@@ -63,7 +65,10 @@ pub fn decide_and_record(
                 None => transaction(tx, payment, Intention::Pay, quote.price)?,
             }
         }
-        Plan::Signature { payload, .. } => {
+        Plan::Signature { payload, authorization, .. } => {
+            if let Some(authorization) = authorization.as_ref().filter(|_| payment.purchase.is_none()) {
+                tell_of_shared_nonce(tx, payment, authorization)?;
+            }
             payment.plan = quote.plan.to_value()?;
             attempt(tx, Intention::Pay, None, Price::default(), payload.to_vec())
         }
@@ -72,6 +77,9 @@ pub fn decide_and_record(
     hold(tx, payment)?;
     note_counterparties(tx, payment)?;
     past::remember(tx, payment)?;
+    if is_unbounded(payment) {
+        tx.note_permission(payment, FOR_GOOD)?;
+    }
     payment.status = if payment.broadcast { Status::Broadcast } else { Status::Signed };
     payment.signed_at_block = quote.block;
     let detail = json!({ "payment_id": payment.id, "nonce": payment.nonce, "does": payment.summary.description, "network": payment.action.network });
@@ -113,9 +121,7 @@ fn take_nonce(tx: &mut Tx, payment: &mut Payment, quote: &Quote, encloses: bool)
             payment.warn("the endpoint lacks earlier payments of this wallet, so this one may wait until an admin saves an RPC endpoint");
         }
     } else if payment.revision == 0 {
-        if tx.count_in_lane(&lane, Stage::Cleared)? >= MAX_QUEUED {
-            return Err(nonce::busy(format!("{MAX_QUEUED} payments already wait for a reserved nonce")));
-        }
+        shares::require_room_to_queue(tx, payment)?;
         tx.audit(
             &actor(tx, payment),
             "queued",
@@ -159,6 +165,30 @@ fn tell_rivals(tx: &mut Tx, payment: &mut Payment, nonce: u64) -> Result<()> {
         tx.save(&mut rival)?;
     }
     Ok(())
+}
+
+/// The newest payment that was signed for a contract's nonce.
+#[derive(Serialize, Deserialize)]
+struct NonceHolder {
+    id: String,
+    payment: uuid::Uuid,
+}
+
+agentpay_ledger::record!(NonceHolder, "nonce_holder", id);
+
+fn tell_of_shared_nonce(tx: &mut Tx, payment: &mut Payment, authorization: &Authorization) -> Result<()> {
+    let id =
+        format!("{} {} {}", payment.action.payer.wallet, payment.action.network, NonceId::of(authorization));
+    if let Some(holder) = tx.get::<NonceHolder>(&id)?
+        && let Some(mut rival) = tx.find_payment(holder.payment)?.filter(|rival| !rival.is_final)
+    {
+        let warning =
+            |other| format!("it shares its nonce with payment {other}, so only one of them can be used");
+        payment.warn(warning(rival.id));
+        rival.warn(warning(payment.id));
+        tx.save(&mut rival)?;
+    }
+    tx.put(&NonceHolder { id, payment: payment.id })
 }
 
 pub fn hold(tx: &Tx, payment: &mut Payment) -> Result<()> {

@@ -12,8 +12,6 @@ use crate::{Engine, Ticket, report};
 
 const LASTS: SignedDuration = SignedDuration::from_mins(5);
 const MAX_OPEN: u32 = 100;
-/// Few enough that the follower always sees the payments that wait beside them.
-const MAX_IN_LANE: u32 = 300;
 
 pub fn hold_back(tx: &mut Tx, payment: &mut Payment) -> Result<()> {
     if tx
@@ -25,11 +23,7 @@ pub fn hold_back(tx: &mut Tx, payment: &mut Payment) -> Result<()> {
     {
         return Err(super::nonce::busy(format!("this agent has {MAX_OPEN} open reservations")));
     }
-    if tx.count_in_lane(&payment.lane(), Stage::Cleared)? >= MAX_IN_LANE {
-        return Err(super::nonce::busy(format!(
-            "{MAX_IN_LANE} payments of this wallet are reserved or wait to be signed"
-        )));
-    }
+    super::shares::require_room_to_queue(tx, payment)?;
     record::hold(tx, payment)?;
     payment.reserved_until = Some(tx.now.checked_add(LASTS).map_err(Error::internal)?);
     tx.audit(

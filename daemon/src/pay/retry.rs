@@ -83,6 +83,7 @@ fn unclaimed(tx: &Tx, callers: &Callers, asked: &Asked) -> Result<Option<Payment
 }
 
 pub fn as_new(tx: &Tx, callers: &Callers, ticket: &Ticket, mut payment: Payment) -> Result<Payment> {
+    super::shares::require_room_today(tx, &payment)?;
     if payment.idempotency_key.is_none() {
         // Its retry may already be ahead of it, and would not have found it.
         if !ticket.caller.is_connected() {
@@ -102,7 +103,7 @@ impl Engine {
     /// The caller has the result, so an equal request from now on means another payment.
     pub async fn acknowledge(&self, ticket: Ticket, id: Uuid) -> Result<()> {
         let acknowledged = self.ledger.run(move |tx| {
-            let mut payment = ticket.principal.payment(tx, id)?;
+            let mut payment = ticket.principal.own_payment(tx, id)?;
             let has_result = !matches!(payment.stage(), Stage::Waiting | Stage::Cleared);
             if has_result && payment.replay_until.take().is_some() {
                 tx.save(&mut payment)?;

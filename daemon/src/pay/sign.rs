@@ -110,6 +110,7 @@ fn save_signed(
     // No chain shows what becomes of a signed message, so there is nothing to follow.
     if payment.nonce.is_none() && matches!(plan::of(payment)?, Plan::Signature { authorization: None, .. }) {
         payment.count_hold.take().map(|hold| tx.settle(hold, Amount::whole(1))).transpose()?;
+        super::shares::note_unpaid(tx, payment)?;
         payment.is_final = true;
     }
     tx.save(payment).map(|()| None)

@@ -21,43 +21,41 @@ fn row(settings: &Settings, payment: &Payment, leg: &Leg, state: &str, by_permit
     }))
 }
 
+fn rows_of(settings: &Settings, payment: &Payment) -> Result<Vec<Value>> {
+    let mut rows = Vec::new();
+    for grant in &payment.grants {
+        rows.push(row(settings, payment, &grant.leg, "open", grant.keeper.is_some())?);
+    }
+    if payment.is_final {
+        return Ok(rows);
+    }
+    let is_authorization = payment.stage() == Stage::Authorized;
+    let flows = plan::of(payment)?.flows(plan::wallet_of(payment)?);
+    for (flow, leg) in flows.iter().zip(&payment.action.legs) {
+        if !flow.amount.is_zero() && (is_authorization || flow.kind != FlowKind::Transfer) {
+            let state = if is_authorization { "signed" } else { "pending" };
+            rows.push(row(settings, payment, leg, state, flow.kind == FlowKind::SetPermit2Allowance)?);
+        }
+    }
+    Ok(rows)
+}
+
 impl Engine {
     /// `open` is in force on chain, `pending` is a transaction that is not final, and `signed` is a
     /// permit or authorization that has not been used.
     pub(crate) async fn allowances(&self, principal: Principal) -> Result<Vec<Value>> {
-        self.ledger
-            .run(move |tx| {
-                let settings = &tx.config().settings;
-                principal.reader(settings, tx.now)?;
-                let mut rows = Vec::new();
-                for stage in Stage::LIVE {
-                    for payment in
-                        tx.in_stage(stage, 10_000)?.iter().filter(|payment| principal.sees(payment))
-                    {
-                        for grant in &payment.grants {
-                            rows.push(row(settings, payment, &grant.leg, "open", grant.keeper.is_some())?);
-                        }
-                        let flows = plan::of(payment)?.flows(plan::wallet_of(payment)?);
-                        let promised = flows
-                            .iter()
-                            .zip(&payment.action.legs)
-                            .filter(|(flow, _)| !payment.is_final && !flow.amount.is_zero());
-                        for (flow, leg) in promised
-                            .filter(|(flow, _)| flow.kind != FlowKind::Transfer || stage == Stage::Authorized)
-                        {
-                            let state = if stage == Stage::Authorized { "signed" } else { "pending" };
-                            rows.push(row(
-                                settings,
-                                payment,
-                                leg,
-                                state,
-                                flow.kind == FlowKind::SetPermit2Allowance,
-                            )?);
-                        }
-                    }
+        let listing = self.ledger.run(move |tx| {
+            let settings = &tx.config().settings;
+            principal.reader(settings, tx.now)?;
+            let mut rows = Vec::new();
+            tx.each_live(|payment| {
+                if principal.sees(&payment) {
+                    rows.extend(rows_of(settings, &payment)?);
                 }
-                Ok(rows)
-            })
-            .await
+                Ok(())
+            })?;
+            Ok(rows)
+        });
+        listing.await
     }
 }

@@ -99,6 +99,12 @@ pub fn networks_in_use<'a>(config: &'a Config, payer: &Payer) -> Vec<&'a Network
         .collect()
 }
 
+fn count_limits<'a>(config: &'a Config, payer: &'a Payer) -> impl Iterator<Item = (&'a Rule, &'a Limit)> {
+    let rules = config.rules.iter().filter(|rule| rule.covers_payer(payer));
+    let limits = rules.flat_map(|rule| rule.limits.iter().map(move |limit| (rule, limit)));
+    limits.filter(|(_, limit)| limit.measure == Measure::Count)
+}
+
 impl Engine {
     pub async fn budget(&self, principal: Principal, agent: Option<String>) -> Result<Vec<Budget>> {
         let listing = self.ledger.run(move |tx| {
@@ -135,6 +141,26 @@ impl Engine {
             Ok(lines)
         });
         listing.await
+    }
+
+    /// Whether a limit on the number of payments is used up, in part by ones that were not yet seen mined.
+    pub(crate) async fn rate_awaits_chain(&self, principal: &Principal) -> bool {
+        let config = self.ledger.config();
+        let Ok(agent) = principal.agent(&config.settings, self.ledger.clock().now()) else { return false };
+        let payer = config.settings.payer(agent);
+        if count_limits(&config, &payer).next().is_none() {
+            return false;
+        }
+        let asking = self.ledger.run(move |tx| {
+            for (rule, limit) in count_limits(&config, &payer) {
+                let budget = line(tx, rule, limit, &payer, None)?;
+                if budget.remaining.is_zero() && !budget.held.is_zero() {
+                    return Ok(true);
+                }
+            }
+            Ok(false)
+        });
+        asking.await.unwrap_or(false)
     }
 
     pub(crate) async fn balances(

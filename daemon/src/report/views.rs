@@ -172,7 +172,7 @@ pub fn approval_view(tx: &Tx, payment: &Payment) -> Result<ApprovalRequest> {
             recipient: payment.summary.counterparty.clone(),
             recipient_is,
             summary: payment.summary.clone(),
-            broadcast: payment.broadcast || payment.awaits_execution,
+            broadcast: payment.will_be_sent(),
             max_fee: serde_json::from_value(approval.intent["max_fee"].clone()).map_err(Error::internal)?,
             fee_asset: settings
                 .network(&payment.action.network)

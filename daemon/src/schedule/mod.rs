@@ -76,10 +76,8 @@ fn pay(tx: &mut Tx, schedule: &Schedule, run: Run) -> Result<Option<Uuid>> {
 /// Deals with the runs that are due. Returns when the next one is.
 fn advance(tx: &mut Tx, schedule: &Schedule) -> Result<Option<Timestamp>> {
     let (mut progress, now) = (progress(tx, schedule)?, tx.now);
-    let (is_new, is_restored) = (
-        tx.get::<Progress>(&schedule.id.to_string())?.is_none(),
-        tx.config().settings.frozen_before_restore.is_some(),
-    );
+    let (is_new, is_behind) =
+        (tx.get::<Progress>(&schedule.id.to_string())?.is_none(), tx.config().settings.is_behind());
     let mut runs = schedule.recurrence.runs(progress.last).map_err(Error::internal)?.peekable();
     let (before, mut missed, mut made) = (progress.last, Vec::new(), 0);
     // All runs from before it was in force are passed at once, since only this job knows them as such.
@@ -95,8 +93,8 @@ fn advance(tx: &mut Tx, schedule: &Schedule) -> Result<Option<Timestamp>> {
             CatchUp::None => is_latest && now.duration_since(run.at) <= ON_TIME,
         };
         progress.last = Some(run);
-        // A restored ledger does not know which runs were paid since, so it pays none that is due.
-        if is_paid && !is_restored && schedule.state == ScheduleState::Active {
+        // A ledger that is behind does not know which runs were paid since, so it pays none that is due.
+        if is_paid && !is_behind && schedule.state == ScheduleState::Active {
             progress.last_payment_id = pay(tx, schedule, run)?.or(progress.last_payment_id);
             (made, progress.made) = (made + 1, progress.made + 1);
         } else {
@@ -144,7 +142,7 @@ pub fn view(tx: &Tx, settings: &Settings, schedule: &Schedule) -> Result<Value> 
         ScheduleState::Active => "active",
         ScheduleState::PausedByAgent | ScheduleState::PausedByAdmin => "paused",
     };
-    let last = progress.last_payment_id.map(|id| tx.payment(id)).transpose()?;
+    let last = progress.last_payment_id.map(|id| tx.find_payment(id)).transpose()?.flatten();
     Ok(json!({
         "id": schedule.id, "name": schedule.name, "status": status, "agent": settings.agent(schedule.agent).map(|agent| &agent.name),
         "network": settings.network(&schedule.asset.network).map(|network| network.key()), "asset": settings.token(&schedule.asset).map(|token| &token.symbol),

@@ -43,7 +43,8 @@ struct Session {
     peer: Arc<Peer>,
     uid: u32,
     is_admin: bool,
-    is_known: bool,
+    /// The family or the person that last spoke on it; empty until one has.
+    owner: String,
 }
 
 pub async fn serve(server: Arc<Server>, stream: Stream) {
@@ -55,16 +56,16 @@ pub async fn serve(server: Arc<Server>, stream: Stream) {
         send(&peer, None, Err(refusal)).await;
         return;
     };
-    let mut session = Session { peer: Arc::clone(&peer), uid, is_admin: false, is_known: false };
+    let mut session = Session { peer: Arc::clone(&peer), uid, is_admin: false, owner: String::new() };
     let (mut reader, mut stopping) = (BufReader::with_capacity(4_096, &peer.0), server.stopping.subscribe());
     let mut bodies = super::bodies::Bodies::default();
     loop {
-        let idle = server.limits.idle();
+        let idle = server.limits.idle(&session.owner);
         let limit = if session.is_admin { MAX_ADMIN_REQUEST_BYTES } else { MAX_REQUEST_BYTES };
         let waiting = async {
             let mut line = Zeroizing::new(Vec::with_capacity(2_048));
             let mut bounded = (&mut reader).take(limit as u64 + 1);
-            let patience = if session.is_known { NEXT_REQUEST } else { FIRST_REQUEST };
+            let patience = if session.owner.is_empty() { FIRST_REQUEST } else { NEXT_REQUEST };
             timeout(patience, bounded.read_until(b'\n', &mut line))
                 .await
                 .ok()?
@@ -151,12 +152,14 @@ impl Session {
             Err(error) => return Err(snub(server, &ticket, error).await),
         };
         self.is_admin |= ticket.principal == Principal::Admin;
-        self.is_known |= ticket.principal != Principal::Nobody;
         let family = match &ticket.principal {
             Principal::Agent(id) => settings.agent(*id).map(|agent| settings.payer(agent).root().to_owned()),
             Principal::Nobody if !matches!(request.call, Call::Status) => Some(String::new()),
             _ => None,
         };
+        if ticket.principal != Principal::Nobody {
+            self.owner = family.clone().unwrap_or_else(|| ticket.principal.actor(settings));
+        }
         Ok((ticket, request.call, server.limits.begin(family)?))
     }
 }

@@ -4,7 +4,7 @@ use std::os::unix::fs::FileExt;
 use std::sync::{MutexGuard, PoisonError};
 
 use agentpay_chain::address::checksummed;
-use agentpay_ledger::{Settings, Wallet};
+use agentpay_ledger::{Settings, Tx, Wallet};
 use agentpay_protocol::admin::KeySource;
 use agentpay_protocol::frame::Secret;
 use agentpay_protocol::home::file_error;
@@ -31,6 +31,25 @@ fn require_new(wallet: &Wallet, settings: &Settings) -> Result<()> {
     ))
 }
 
+/// Returns a warning if the wallet then no longer stops for a spend that the ledger did not sign.
+fn note_exported(tx: &mut Tx, account: &str) -> Result<Vec<String>> {
+    let mut settings = tx.config().settings.clone();
+    let mut warnings = Vec::new();
+    if let Some(wallet) = settings.wallet_mut(account) {
+        let before = wallet.on_outside_spends();
+        wallet.exported = true;
+        if wallet.on_outside_spends() != before {
+            warnings.push(format!(
+                "a spend that the ledger did not sign no longer stops this wallet; if you will not use the key \
+                 elsewhere, run `agentpay admin wallet set {} --outside-spends stop`",
+                wallet.name
+            ));
+        }
+    }
+    tx.set_settings(settings, None)?;
+    Ok(warnings)
+}
+
 impl Server {
     pub(super) fn vault(&self) -> MutexGuard<'_, Vault> {
         self.vault.lock().unwrap_or_else(PoisonError::into_inner)
@@ -48,7 +67,7 @@ impl Server {
             Some(source) => block_in_place(|| keys::read(source))?,
             None => WalletKey::generate().map_err(|error| vault_error(&self.home, error))?,
         };
-        let wallet = Wallet { name, account: key.account(), imported: source.is_some(), frozen: false };
+        let wallet = Wallet::new(name, key.account(), source.is_some(), self.engine.ledger.clock().now());
         require_new(&wallet, &self.engine.ledger.config().settings)?;
         self.vault().add(key).map_err(|error| vault_error(&self.home, error))?;
         let listing = self.engine.once(&ticket, move |tx| {
@@ -75,10 +94,17 @@ impl Server {
         let key =
             key.ok_or_else(|| Error::new(Code::VaultDamaged, format!("the vault has no key for {address}")))?;
         let detail = json!({ "address": address, "encrypted": password.is_some() });
-        self.engine.once(&ticket, |tx| tx.audit("admin", "exported_key", detail)).await?;
+        let is_in_the_clear = password.is_none();
+        let noting = self.engine.once(&ticket, move |tx| {
+            tx.audit("admin", "exported_key", detail)?;
+            if is_in_the_clear { note_exported(tx, &account) } else { Ok(Vec::new()) }
+        });
+        let warnings = noting.await?;
         let Some(password) = password else {
             let digits = Zeroizing::new(hex::encode(key.expose_secret().as_ref()));
-            return Ok(json!({ "address": address, "private_key": format!("0x{}", *digits) }));
+            return Ok(
+                json!({ "address": address, "private_key": format!("0x{}", *digits), "warnings": warnings }),
+            );
         };
         let now = format!("{:.3}", jiff::Timestamp::now());
         let backup = block_in_place(|| WalletBackup::seal(&key, &address, password.expose(), &now));

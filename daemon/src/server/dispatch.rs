@@ -16,7 +16,7 @@ use super::limits::Busy;
 use super::waiting::FRESHEN;
 use crate::approval::Ballot;
 use crate::principal::unauthorized;
-use crate::{Paid, Principal, Ticket};
+use crate::{Paid, Principal, Resolution, Ticket};
 
 fn reply(result: Result<impl Serialize>) -> Result<Value> {
     serde_json::to_value(result?).map_err(Error::internal)
@@ -36,6 +36,11 @@ impl Server {
     ) -> Result<Box<RawValue>> {
         let audited_as = match call {
             Call::Spend(spend) => {
+                if let Err(refusal) = self.check_named_endpoint(spend.rpc_url.as_deref()).await {
+                    self.engine.note_refusal(&ticket, "spend", &refusal).await;
+                    return Err(refusal);
+                }
+                self.freshen_rate(&ticket.principal).await;
                 // A payment audits its own refusals, with more to say about them.
                 let paid = self.engine.pay(ticket, *spend).await;
                 if matches!(&paid, Ok(Paid::Payment(payment)) if !payment.replayed) {
@@ -44,6 +49,7 @@ impl Server {
                 return written(paid);
             }
             Call::Fetch(fetch) => {
+                self.freshen_rate(&ticket.principal).await;
                 let fetched = self.fetch(ticket, bodies, *fetch).await;
                 if fetched
                     .as_ref()
@@ -85,13 +91,11 @@ impl Server {
                 .hint("send an agent's token or the vault password"));
         }
         match call {
-            Call::Status => Ok(self.status()),
+            Call::Status => Ok(self.status().await),
             Call::Identity => self.identity(&principal),
             Call::Catalog => {
                 principal.reader(&engine.ledger.config().settings, engine.ledger.clock().now())?;
-                Ok(
-                    json!({ "networks": engine.list(Listing::Networks).await?, "tokens": engine.list(Listing::Tokens).await? }),
-                )
+                engine.catalog().await
             }
             Call::Spend(_) | Call::Fetch(_) | Call::Upload { .. } | Call::Download => {
                 Err(Error::internal("the call was not dispatched"))
@@ -99,13 +103,15 @@ impl Server {
             Call::Acknowledge { payment_id } => {
                 engine.acknowledge(ticket, payment_id).await.map(|()| json!({}))
             }
-            Call::Payment { payment_id } => reply(self.fresh_payment(principal, payment_id).await),
-            Call::Collect { payment_id } => {
-                engine.payment(principal, payment_id).await?;
-                reply(engine.resume(payment_id, None).await)
+            Call::Payment { payment_id } => {
+                let payment = self.fresh_payment(principal.clone(), payment_id).await?;
+                reply(Ok(principal.shown(payment)))
             }
+            Call::Collect { payment_id } => reply(engine.resume(principal, payment_id, None).await),
             Call::Watch { payment_id, revision, timeout_ms } => {
-                reply(self.watch(ticket, payment_id, revision, Duration::from_millis(timeout_ms)).await)
+                let payment =
+                    self.watch(ticket, payment_id, revision, Duration::from_millis(timeout_ms)).await?;
+                reply(Ok(principal.shown(payment)))
             }
             Call::Cancel { payment_id } => {
                 self.fresh_payment(principal, payment_id).await?;
@@ -121,7 +127,8 @@ impl Server {
                     let _ = tokio::time::timeout(FRESHEN, self.look_for_incoming()).await;
                 }
                 self.hub.refresh_all(FRESHEN / 3).await;
-                reply(engine.history(&principal, *filter).await)
+                let payments = engine.history(&principal, *filter).await?;
+                reply(Ok(Vec::from_iter(payments.into_iter().map(|payment| principal.shown(payment)))))
             }
             Call::Report { by, filter } => {
                 self.hub.refresh_all(FRESHEN / 3).await;
@@ -190,6 +197,11 @@ impl Server {
         }
     }
 
+    async fn reconcile(&self, network: Option<String>, resolution: Resolution) -> Result<Value> {
+        self.hub.refresh_all(4 * FRESHEN).await;
+        reply(self.engine.reconcile(network.as_deref(), resolution).await)
+    }
+
     async fn handle_admin(&self, ticket: Ticket, call: AdminCall) -> Result<Value> {
         let engine = &self.engine;
         match call {
@@ -207,7 +219,9 @@ impl Server {
             AdminCall::Decide { approval_request_id: id, decision, reason } => {
                 reply(engine.decide_request(id, decision, reason).await)
             }
-            AdminCall::Resume { approval_request_id: id, rpc_url } => reply(engine.resume(id, rpc_url).await),
+            AdminCall::Resume { approval_request_id: id, rpc_url } => {
+                reply(engine.resume(Principal::Admin, id, rpc_url).await)
+            }
             AdminCall::ZeroAllowance(request) => reply(engine.zero_allowance(ticket, request).await),
             AdminCall::ExportPolicy => engine.export_policy(),
             AdminCall::ReplayPolicy { text, limit } => engine.replay(&text, limit).await,
@@ -215,10 +229,9 @@ impl Server {
             AdminCall::Exposure => engine.exposure(!self.access.is_service()).await,
             AdminCall::Audit { after, limit, newest } => engine.audit_entries(after, limit, newest).await,
             AdminCall::VerifyAudit => reply(engine.verify_audit().await),
-            AdminCall::Reconcile { network } => {
-                self.hub.refresh_all(4 * FRESHEN).await;
-                engine.reconcile(network.as_deref()).await
-            }
+            AdminCall::Reconcile { network } => self.reconcile(network, Resolution::ListOnly).await,
+            AdminCall::Adopt { network } => self.reconcile(network, Resolution::Adopt).await,
+            AdminCall::Dismiss { network } => self.reconcile(network, Resolution::Dismiss).await,
             AdminCall::Rewind { network } => engine.rewind(ticket, &network).await,
             AdminCall::Redeliver { delivery_id } => engine.redeliver(ticket, delivery_id).await,
             AdminCall::BeginEnrolment { name } => self.begin_enrolment(name),

@@ -23,8 +23,8 @@ struct Family {
 
 #[derive(Default)]
 struct State {
-    /// Connections that are not in an admitted call, longest idle first.
-    idle: BTreeMap<u64, Arc<Notify>>,
+    /// Connections that are not in an admitted call, by whose they are, and longest idle first.
+    idle: HashMap<String, BTreeMap<u64, Arc<Notify>>>,
     next_turn: u64,
     calls: usize,
     families: HashMap<String, Family>,
@@ -38,6 +38,7 @@ pub struct Limits {
 /// A connection that may be closed to make room.
 pub struct Idle<'a> {
     limits: &'a Limits,
+    owner: String,
     turn: u64,
     evicted: Arc<Notify>,
 }
@@ -57,18 +58,20 @@ impl Limits {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// A new connection always gets in: the one that has been idle longest makes room.
-    pub fn idle(&self) -> Idle<'_> {
+    /// A new connection always gets in: whoever has most idle ones loses the one that has been idle longest.
+    pub fn idle(&self, owner: &str) -> Idle<'_> {
         let mut state = self.state();
-        while state.idle.len() + state.calls >= self.connections
-            && let Some((_, oldest)) = state.idle.pop_first()
+        while state.idle.values().map(BTreeMap::len).sum::<usize>() + state.calls >= self.connections
+            && let Some(crowd) = state.idle.values_mut().max_by_key(|own| own.len())
+            && let Some((_, oldest)) = crowd.pop_first()
         {
             oldest.notify_one();
         }
         state.next_turn += 1;
-        let (turn, evicted) = (state.next_turn, Arc::new(Notify::new()));
-        state.idle.insert(turn, Arc::clone(&evicted));
-        Idle { limits: self, turn, evicted }
+        let turn = state.next_turn;
+        let evicted = Arc::new(Notify::new());
+        state.idle.entry(owner.into()).or_default().insert(turn, Arc::clone(&evicted));
+        Idle { limits: self, owner: owner.into(), turn, evicted }
     }
 
     /// An agent and its sub-agents get a quarter of the connections, and all agents three quarters.
@@ -105,7 +108,9 @@ impl Idle<'_> {
 
 impl Drop for Idle<'_> {
     fn drop(&mut self) {
-        self.limits.state().idle.remove(&self.turn);
+        if let Some(own) = self.limits.state().idle.get_mut(&self.owner) {
+            own.remove(&self.turn);
+        }
     }
 }
 

@@ -189,7 +189,7 @@ fn start(
     )?;
     let writing =
         std::thread::Builder::new().name("ledger".into()).spawn(|| writer.run()).map_err(Error::internal)?;
-    let nodes = Arc::new(Nodes::new(ledger.clone()));
+    let nodes = Arc::new(Nodes::new(ledger.clone(), access.is_service()));
     let engine = Arc::new(Engine::new(ledger, vault.keys(), nodes.clone()));
     let (limits, stopping) = (limits::Limits::new(process::raise_file_limit()), watch::Sender::new(false));
     let server = Server {

@@ -2,24 +2,78 @@
 
 use agentpay_chain::address::{chain_id, checksummed, network_id, parse_address};
 use agentpay_chain::{http, query};
+use agentpay_paywall::client::require_public;
 use agentpay_protocol::call::RpcQuery;
+use agentpay_protocol::reconcile::Problem;
 use agentpay_protocol::{Error, Result, frame};
 use serde_json::{Value, json};
 
 use super::Server;
-use crate::principal::require_unfrozen;
+use crate::principal::{ledger_problems, require_unfrozen};
 use crate::{Principal, names};
 
 impl Server {
-    pub(super) fn status(&self) -> Value {
+    pub(super) async fn status(&self) -> Value {
         let ledger = &self.engine.ledger;
         let settings = &ledger.config().settings;
+        let addresses: Vec<String> = settings.wallets.iter().map(|it| checksummed(&it.account)).collect();
+        let are_all_stopped = settings.wallets.iter().all(|wallet| !wallet.stops.is_empty());
         json!({
-            "address": settings.wallets.first().map(|wallet| checksummed(&wallet.account)), "addresses": settings.wallets.iter().map(|wallet| checksummed(&wallet.account)).collect::<Vec<_>>(),
+            "address": addresses.first(),
+            "addresses": addresses,
             "pid": std::process::id(),
-            "version": env!("CARGO_PKG_VERSION"), "protocol": frame::VERSION, "frozen": settings.frozen,
-            "mode": self.access.mode(), "locked": false, "clock_lead_seconds": ledger.clock().lead().as_secs(),
+            "version": env!("CARGO_PKG_VERSION"),
+            "protocol": frame::VERSION,
+            "frozen": settings.frozen || settings.is_behind() || are_all_stopped,
+            "mode": self.access.mode(),
+            "locked": false,
+            "clock_lead_seconds": ledger.clock().lead().as_secs(),
+            "problems": self.problems().await,
         })
+    }
+
+    async fn problems(&self) -> Vec<Problem> {
+        let ledger = &self.engine.ledger;
+        let settings = &ledger.config().settings;
+        let mut problems = ledger_problems(settings, None);
+        // The disk may have room again.
+        if ledger.write_failure().is_some()
+            && let Err(failure) = ledger.run(|tx| tx.touch()).await
+        {
+            problems.push(Problem {
+                check: "storage".into(),
+                message: format!("nothing can be signed, since {}", failure.message),
+                fix: "check the disk and its free space".into(),
+            });
+        }
+        for (lane, why) in self.engine.checks.unread() {
+            let Some(network) = settings.network(&lane.network) else { continue };
+            problems.push(Problem {
+                check: "logs".into(),
+                message: format!(
+                    "the token logs of {} on {} were not all read, so a purchase that the ledger lacks could go \
+                     unnoticed ({why})",
+                    checksummed(&lane.wallet),
+                    network.key()
+                ),
+                fix: "run `agentpay admin reconcile`, with an endpoint saved that serves logs".into(),
+            });
+        }
+        problems
+    }
+
+    /// In service mode the daemon may reach what an agent cannot, so an agent names only saved or public endpoints.
+    pub(super) async fn check_named_endpoint(&self, url: Option<&str>) -> Result<()> {
+        let Some(url) = url.filter(|url| self.nodes.must_be_public(url)) else { return Ok(()) };
+        let url = http::parse_url(url)?;
+        let hint = "leave --rpc-url out, or have an admin save it with `agentpay admin chain add`";
+        require_public(&url).await.map_err(|refusal| refusal.hint(hint))?;
+        if url.scheme() != "https" {
+            return Err(
+                Error::invalid("in service mode, an endpoint that an agent names must be https").hint(hint)
+            );
+        }
+        Ok(())
     }
 
     pub(super) fn identity(&self, principal: &Principal) -> Result<Value> {
@@ -40,9 +94,13 @@ impl Server {
         query: RpcQuery,
     ) -> Result<Value> {
         let settings = &self.engine.ledger.config().settings;
-        let agent = principal.reader(settings, self.engine.ledger.clock().now())?;
-        if let (Some(agent), RpcQuery::BroadcastRaw { .. }) = (agent, &query) {
-            require_unfrozen(settings, &agent.wallet, Some(agent.id))?;
+        principal.reader(settings, self.engine.ledger.clock().now())?;
+        if *principal != Principal::Admin {
+            self.check_named_endpoint(url.as_deref()).await?;
+            if matches!(query, RpcQuery::BroadcastRaw { .. }) {
+                let agent = principal.agent(settings, self.engine.ledger.clock().now())?;
+                require_unfrozen(settings, &agent.wallet, Some(agent.id))?;
+            }
         }
         let active = || settings.active_network.clone().filter(|_| url.is_none());
         let network = network.or_else(active).map(|name| names::network(settings, &name)).transpose()?;
@@ -79,7 +137,11 @@ impl Server {
             Some(agent) => &agent.wallet,
             None => &names::wallet(settings, wallet.as_deref())?.account,
         };
-        self.engine.ledger.run(|tx| tx.take_daily_share("faucet", "the faucet has been used")).await?;
+        let share = match principal {
+            Principal::Agent(id) => format!("faucet of {}", settings.root_of(*id).unwrap_or(*id)),
+            _ => "faucet".into(),
+        };
+        self.engine.ledger.run(move |tx| tx.take_daily_share(&share, "the faucet has been used")).await?;
         self.nodes.sandbox.fund(parse_address(account)?).await?;
         let (usd, eth) =
             (agentpay_sandbox::FAUCET_DOLLARS.to_string(), agentpay_sandbox::FAUCET_COINS.to_string());

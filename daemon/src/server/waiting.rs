@@ -37,6 +37,13 @@ impl Server {
         Ok(self.engine.payment(principal, id).await?.0)
     }
 
+    /// A refusal for the rate of payments can say when to try again only once those before it were seen mined.
+    pub(super) async fn freshen_rate(&self, principal: &Principal) {
+        if self.engine.rate_awaits_chain(principal).await {
+            self.hub.refresh_all(FRESHEN).await;
+        }
+    }
+
     /// Asks again after each new event, until the answer is `enough` or the time is up.
     pub(super) async fn await_news<T, F: Future<Output = Result<T>>>(
         &self,

@@ -118,7 +118,7 @@ pub fn home(spec: RuleSpec) -> (Arc<Keyring>, Lane, Settings) {
     let (keys, key) = (Arc::new(Keyring::default()), WalletKey::from_bytes(&[7; 32]).unwrap());
     let lane = Lane { wallet: key.account(), network: network_id(CHAIN_ID) };
     keys.insert(Arc::new(key));
-    let wallet = Wallet { name: "main".into(), account: lane.wallet.clone(), imported: false, frozen: false };
+    let wallet = Wallet::new("main".into(), lane.wallet.clone(), false, START);
     let mut settings =
         agentpay_daemon::initial_settings(wallet, AGENT, &Secret::new("token"), true, START).unwrap();
     settings.networks.retain_mut(|network| {

@@ -84,7 +84,11 @@ fn notice_line(app: &App) -> Line<'static> {
         true => "FROZEN ",
         false => "",
     };
-    Line::from(vec![Span::styled(state, tint(app, Color::Red)).bold(), Span::from(app.notice.clone())])
+    let notice = match app.data.get(Topic::Status)["problems"][0]["message"].as_str() {
+        Some(problem) if app.notice.is_empty() => agentpay_protocol::text::printable(problem, 300),
+        _ => app.notice.clone(),
+    };
+    Line::from(vec![Span::styled(state, tint(app, Color::Red)).bold(), Span::from(notice)])
 }
 
 /// Columns are a heading, a key and a width; 0 takes what is left.

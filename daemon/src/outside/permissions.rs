@@ -1,0 +1,117 @@
+//! What the ledger has let others take, as an explanation for the tokens that they took.
+//!
+//! It errs towards explaining, since a stranger must never be able to stop a wallet.
+
+use std::collections::HashMap;
+
+use agentpay_chain::Address;
+use agentpay_chain::abi::PERMIT2;
+use agentpay_chain::calldata::{Flow, FlowKind};
+use agentpay_chain::outflows::Outflow;
+use agentpay_chain::rivals::NonceId;
+use agentpay_ledger::Payment;
+use agentpay_policy::Need;
+use agentpay_protocol::call::Scheme;
+use agentpay_protocol::{Result, U256};
+
+use crate::follow::Findings;
+use crate::pay::plan::{self, Plan};
+
+#[derive(Default)]
+pub struct Permissions {
+    /// A delegation, or typed data that the daemon does not know, may move anything.
+    is_unbounded: bool,
+    by_nonce: HashMap<NonceId, Vec<Flow>>,
+    /// By token and payee. Without a payee, the taker chooses one.
+    amounts: HashMap<(Address, Option<Address>), U256>,
+}
+
+pub fn is_unbounded(payment: &Payment) -> bool {
+    payment.action.needs.iter().any(|need| matches!(need, Need::Delegation | Need::TypedData))
+}
+
+impl Permissions {
+    pub fn add(&mut self, payment: &Payment) -> Result<()> {
+        self.is_unbounded |= is_unbounded(payment);
+        let wallet = plan::wallet_of(payment)?;
+        let plan = plan::of(payment)?;
+        let mut flows = plan.flows(wallet);
+        if let Some(mined) = &payment.mined {
+            flows.extend(Findings::of(mined)?.flows);
+        }
+        for flow in flows {
+            // Permit2 takes nothing by itself. What it is told to take is a permission of its own.
+            if flow.kind != FlowKind::Transfer && flow.owner == wallet && flow.to != PERMIT2 {
+                self.allow(flow.token, None, flow.amount);
+            }
+        }
+
+        if let Plan::Signature { authorization: Some(authorization), .. } = plan {
+            let flow = authorization.flow(wallet);
+            if flow.kind == FlowKind::Transfer {
+                let is_open =
+                    authorization.scheme == Scheme::Permit2Transfer && authorization.witness.is_none();
+                self.allow(flow.token, if is_open { None } else { Some(flow.to) }, flow.amount);
+                self.by_nonce.entry(NonceId::of(&authorization)).or_default().push(flow);
+            }
+        }
+        Ok(())
+    }
+
+    fn allow(&mut self, token: Address, payee: Option<Address>, amount: U256) {
+        let allowed = self.amounts.entry((token, payee)).or_default();
+        *allowed = allowed.saturating_add(amount);
+    }
+
+    fn take(&mut self, transfer: &Flow) -> bool {
+        for payee in [Some(transfer.to), None] {
+            if let Some(allowed) = self.amounts.get_mut(&(transfer.token, payee))
+                && let Some(left) = allowed.checked_sub(transfer.amount)
+            {
+                *allowed = left;
+                return true;
+            }
+        }
+        self.is_unbounded
+    }
+
+    pub fn knows_each_authorization(&self, outflow: &Outflow) -> bool {
+        let is_known = |&(token, nonce)| self.by_nonce.contains_key(&NonceId::Eip3009 { token, nonce });
+        outflow.authorizations.iter().all(is_known)
+    }
+
+    /// The positions of the transfers that its EIP-3009 authorizations do not account for.
+    pub fn beyond_authorizations(&self, outflow: &Outflow) -> Vec<usize> {
+        let mut left: Vec<usize> = (0..outflow.transfers.len()).collect();
+        let mut unmatched: HashMap<Address, U256> = HashMap::new();
+        for &(token, nonce) in &outflow.authorizations {
+            let Some(signed) = self.by_nonce.get(&NonceId::Eip3009 { token, nonce }) else { continue };
+            match left.iter().position(|index| signed.contains(&outflow.transfers[*index])) {
+                Some(position) => drop(left.remove(position)),
+                None => {
+                    let most = signed.iter().map(|flow| flow.amount).max().unwrap_or_default();
+                    let sum = unmatched.entry(token).or_default();
+                    *sum = sum.saturating_add(most);
+                }
+            }
+        }
+        // A token that keeps a fee logs one authorization as several transfers.
+        left.retain(|index| {
+            let transfer = &outflow.transfers[*index];
+            let sum = unmatched.entry(transfer.token).or_default();
+            let rest = sum.checked_sub(transfer.amount);
+            *sum = rest.unwrap_or(*sum);
+            rest.is_none()
+        });
+        left
+    }
+
+    /// The positions of the transfers that nothing allows. Each of the others uses up what allows it.
+    pub fn unexplained(&mut self, outflow: &Outflow) -> Vec<usize> {
+        let mut left = self.beyond_authorizations(outflow);
+        if self.is_unbounded || self.knows_each_authorization(outflow) {
+            left.retain(|index| !self.take(&outflow.transfers[*index]));
+        }
+        left
+    }
+}

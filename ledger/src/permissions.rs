@@ -1,0 +1,32 @@
+//! Payments that once let somebody take tokens, kept until the logs of that time have been read.
+
+use agentpay_protocol::Result;
+use rusqlite::params;
+use uuid::Uuid;
+
+use crate::{Lane, Payment, Tx};
+
+/// The last block of a permission that never ends.
+pub const FOR_GOOD: u64 = 1 << 62;
+
+impl Tx<'_> {
+    pub fn note_permission(&self, payment: &Payment, last_block: u64) -> Result<()> {
+        let Lane { wallet, network } = payment.lane();
+        let row = params![wallet, network, last_block, payment.id.as_bytes()];
+        self.execute("INSERT OR IGNORE INTO permissions VALUES (?1, ?2, ?3, ?4)", row)?;
+        Ok(())
+    }
+
+    /// Those that may have been used in this block or a later one.
+    pub fn permissions_since(&self, lane: &Lane, block: u64) -> Result<Vec<Uuid>> {
+        let query = "SELECT DISTINCT payment FROM permissions
+                     WHERE wallet = ?1 AND network = ?2 AND (last_block >= ?3 OR last_block < 0)";
+        self.rows(query, (&lane.wallet, &lane.network, block), |row| row.get(0).map(Uuid::from_bytes))
+    }
+
+    pub fn forget_permissions_before(&self, lane: &Lane, block: u64) -> Result<()> {
+        let statement = "DELETE FROM permissions WHERE wallet = ?1 AND network = ?2 AND last_block < ?3";
+        self.execute(statement, params![lane.wallet, lane.network, block])?;
+        Ok(())
+    }
+}
