@@ -29,7 +29,7 @@ pub struct Buy {
     /// "Name: value", or @FILE with one on each line, which keeps secrets out of the command line
     #[arg(long, short = 'H')]
     header: Vec<String>,
-    /// Send this text
+    /// Send this text. Without a Content-Type header, its type is JSON, a form or plain text, as it reads
     #[arg(long, short, group = "body", allow_hyphen_values = true, value_name = "TEXT")]
     data: Option<String>,
     /// Send this JSON, with its content type

@@ -57,6 +57,25 @@ pub struct Offers {
     pub skipped: Vec<String>,
 }
 
+/// Roughly. Many small values take far more than their text.
+pub(crate) fn bytes_in_memory(value: &Value) -> usize {
+    let inside = match value {
+        Value::String(text) => text.len(),
+        Value::Array(items) => items.iter().map(bytes_in_memory).sum(),
+        Value::Object(fields) => {
+            fields.iter().map(|(name, field)| size_of::<Value>() + name.len() + bytes_in_memory(field)).sum()
+        }
+        _ => 0,
+    };
+    size_of::<Value>() + inside
+}
+
+impl Offers {
+    pub fn bytes_in_memory(&self) -> usize {
+        self.usable.iter().map(|offer| bytes_in_memory(&offer.echo)).sum()
+    }
+}
+
 impl Offer {
     pub fn takes_authorization(&self) -> bool {
         self.header == "authorization"

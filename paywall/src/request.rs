@@ -3,7 +3,7 @@
 use agentpay_chain::http::is_loopback;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Error, Result};
-use reqwest::header::{HeaderMap, HeaderName, HeaderValue, LOCATION};
+use reqwest::header::{CONTENT_TYPE, HeaderMap, HeaderName, HeaderValue, LOCATION};
 use reqwest::{Method, Response};
 use url::Url;
 
@@ -67,6 +67,28 @@ fn header(name: &str, value: &str) -> Result<(HeaderName, HeaderValue)> {
     })
 }
 
+/// Whether it reads as `name=value&name=value`, with nothing that a form would have escaped.
+fn is_form(text: &str) -> bool {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"=&%+-._~*[],:/@".contains(&byte);
+    let is_field = |field: &str| field.split_once('=').is_some_and(|(name, _)| !name.is_empty());
+    text.bytes().all(is_plain) && text.split('&').all(is_field)
+}
+
+fn content_type_of(body: &[u8]) -> &'static str {
+    let Ok(text) = std::str::from_utf8(body) else {
+        return "application/octet-stream";
+    };
+    if serde_json::from_str::<serde::de::IgnoredAny>(text).is_ok() {
+        "application/json"
+    } else if is_form(text) {
+        "application/x-www-form-urlencoded"
+    } else if text.contains('\0') {
+        "application/octet-stream"
+    } else {
+        "text/plain; charset=utf-8"
+    }
+}
+
 impl Request {
     pub fn new(method: Option<&str>, url: &str, headers: &[(String, String)], body: Vec<u8>) -> Result<Self> {
         let method = method.unwrap_or(if body.is_empty() { "GET" } else { "POST" }).trim().to_uppercase();
@@ -83,6 +105,13 @@ impl Request {
             );
         }
         Ok(Self { method, url: checked_url(Url::parse(url.trim()).ok())?, headers, body: body.into() })
+    }
+
+    /// Most servers ignore a body that has no content type, and would still take the payment.
+    pub fn supply_content_type(&mut self) {
+        if !self.body.is_empty() && !self.headers.contains_key(CONTENT_TYPE) {
+            self.headers.insert(CONTENT_TYPE, HeaderValue::from_static(content_type_of(&self.body)));
+        }
     }
 
     pub fn host(&self) -> &str {

@@ -9,9 +9,13 @@ use base64::prelude::BASE64_STANDARD;
 use reqwest::header::HeaderMap;
 use serde_json::{Value, json};
 
-use crate::offer::{Means, Offer, address_in, amount_in, decode, description, eip3009_fields};
+use crate::offer::{
+    Means, Offer, address_in, amount_in, bytes_in_memory, decode, description, eip3009_fields,
+};
 
 const DEFAULT_VALIDITY: u64 = 300;
+/// For all offers of a challenge together, each of which repeats its common parts.
+const MAX_BYTES_IN_MEMORY: usize = 1024 * 1024;
 const V1_NETWORKS: [(&str, u64); 23] = [
     ("ethereum", 1),
     ("sepolia", 11_155_111),
@@ -49,15 +53,24 @@ pub fn offers(headers: &HeaderMap, body: &[u8]) -> Vec<Result<Offer, String>> {
             .collect();
     };
     match challenge["x402Version"].as_u64() {
-        Some(version @ (1 | 2)) => challenge["accepts"]
-            .as_array()
-            .into_iter()
-            .flatten()
-            .take(64)
-            .map(|terms| offer(&challenge, version, terms))
-            .collect(),
+        Some(version @ (1 | 2)) => accepted(&challenge, version),
         _ => vec![Err(format!("it is in version {} of x402", challenge["x402Version"]))],
     }
+}
+
+fn accepted(challenge: &Value, version: u64) -> Vec<Result<Offer, String>> {
+    let mut offers = Vec::new();
+    let mut bytes = 0;
+    for terms in challenge["accepts"].as_array().into_iter().flatten().take(64) {
+        let offer = offer(challenge, version, terms);
+        bytes += offer.as_ref().map_or(0, |offer| bytes_in_memory(&offer.echo));
+        if bytes > MAX_BYTES_IN_MEMORY {
+            offers.push(Err("the challenge is too large to be read to its end".into()));
+            break;
+        }
+        offers.push(offer);
+    }
+    offers
 }
 
 fn means(version: u64, terms: &Value) -> Result<Means, String> {

@@ -42,6 +42,9 @@ pub struct Fetch {
     pub headers: Vec<(String, String)>,
     /// It follows what was sent with `upload` on this connection.
     pub body: Body,
+    /// A body without a content type is sent so. Otherwise the daemon gives it one.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub untyped_body: bool,
     /// Pay in this protocol only.
     pub protocol: Option<Protocol>,
     pub max_amount: Option<Amount>,

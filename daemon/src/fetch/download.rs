@@ -3,13 +3,15 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use agentpay_chain::Bytes;
 use agentpay_paywall::{Request, Response, client};
 use agentpay_protocol::fetch::{Answer, Body, Part};
 use agentpay_protocol::{Code, Error, Result};
 use tokio::sync::{OwnedMutexGuard, mpsc};
-use tokio::time::{Instant, timeout_at};
+use tokio::time::{Instant, timeout, timeout_at};
 use uuid::Uuid;
 
+use super::shares::Share;
 use crate::Engine;
 
 /// How much of a paid answer is kept.
@@ -20,6 +22,11 @@ const NEXT_PART: Duration = Duration::from_secs(30);
 
 pub struct Reader {
     response: Response,
+    share: Arc<Share>,
+    /// Bytes so far, with the headers.
+    received: usize,
+    /// A chunk that waits for room in the share.
+    held_back: Option<Bytes>,
     /// What was met while reading the part before.
     failure: Option<Error>,
 }
@@ -34,7 +41,7 @@ enum Piece {
 enum Source {
     Seller(Box<Reader>),
     /// A task reads it to its end and keeps it, whether or not the caller stays.
-    Keeper(mpsc::UnboundedReceiver<Piece>),
+    Keeper(mpsc::Receiver<Piece>),
 }
 
 /// The rest of a body, as its caller gets it.
@@ -45,26 +52,42 @@ pub struct Download {
     max_bytes: u64,
 }
 
+pub fn size_of(answer: &Answer) -> usize {
+    let headers: usize = answer.headers.iter().map(|(name, value)| name.len() + value.len()).sum();
+    headers + answer.body.0.len()
+}
+
 impl Reader {
-    pub fn new(response: Response) -> Self {
-        Self { response, failure: None }
+    pub fn new(response: Response, share: &Arc<Share>) -> Self {
+        let received = response.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        Self { response, share: Arc::clone(share), received, held_back: None, failure: None }
+    }
+
+    /// It loses nothing if it is dropped half-way.
+    async fn chunk(&mut self) -> Result<Option<Bytes>> {
+        if self.held_back.is_none() {
+            self.held_back = self.response.chunk().await.map_err(client::failed)?.map(Bytes::from);
+            self.received += self.held_back.as_ref().map_or(0, |chunk| chunk.len());
+        }
+        self.share.wait_for_room(self.received).await;
+        Ok(self.held_back.take())
     }
 
     /// Reads until there are `enough` bytes, the time is up, or the body ends. A failure comes after the bytes before it.
     pub async fn read(&mut self, enough: usize, patience: Duration) -> Result<Part> {
         let (deadline, mut body, mut more) = (Instant::now() + patience, Vec::new(), true);
         while more && body.len() < enough && self.failure.is_none() {
-            match timeout_at(deadline, self.response.chunk()).await {
+            match timeout_at(deadline, self.chunk()).await {
                 Ok(Ok(Some(chunk))) => body.extend_from_slice(&chunk),
                 Ok(Ok(None)) => more = false,
-                Ok(Err(error)) => self.failure = Some(client::failed(error)),
+                Ok(Err(error)) => self.failure = Some(error),
                 Err(_) => break,
             }
         }
         self.failure.clone().filter(|_| body.is_empty()).map_or(Ok(Part { body: Body(body), more }), Err)
     }
 
-    pub async fn begin(request: &Request, response: Response) -> (Answer, Self) {
+    pub async fn begin(request: &Request, response: Response, share: &Arc<Share>) -> (Answer, Self) {
         let text = |bytes: &[u8]| String::from_utf8_lossy(bytes).into_owned();
         let headers = response
             .headers()
@@ -80,7 +103,7 @@ impl Reader {
         };
         let is_stream =
             answer.header("content-type").is_some_and(|kind| kind.starts_with("text/event-stream"));
-        let mut reader = Self::new(response);
+        let mut reader = Self::new(response, share);
         if let Ok(part) = reader.read(if is_stream { 1 } else { KEPT_BYTES + 1 }, FIRST_PART).await {
             Part { body: answer.body, more: answer.more } = part;
         }
@@ -108,7 +131,10 @@ impl Download {
                 Source::Seller(reader) => return reader.read(1, NEXT_PART).await,
                 Source::Keeper(pieces) => pieces,
             };
-            match pieces.recv().await.ok_or_else(|| Error::internal("the answer was not read to its end"))? {
+            let Ok(piece) = timeout(NEXT_PART, pieces.recv()).await else {
+                return Ok(Part { body: Body::default(), more: true });
+            };
+            match piece.ok_or_else(|| Error::internal("the answer was not read to its end"))? {
                 Piece::Part(part) => return Ok(part),
                 Piece::Failure(error) => return Err(error),
                 Piece::Rest(reader) => self.source = Source::Seller(reader),
@@ -123,33 +149,64 @@ impl Engine {
         self: &Arc<Self>,
         id: Uuid,
         start: &mut Answer,
-        mut reader: Reader,
+        reader: Reader,
         turn: OwnedMutexGuard<()>,
         max_bytes: u64,
     ) -> Option<Download> {
-        let ((sender, pieces), engine, mut kept) =
-            (mpsc::unbounded_channel(), Arc::clone(self), start.clone());
-        let keeping = async move {
-            while kept.body.0.len() <= KEPT_BYTES {
-                let read = reader.read(1, NEXT_PART).await;
-                kept.body.0.extend(read.iter().flat_map(|part| &part.body.0));
-                kept.more = !matches!(read, Ok(Part { more: false, .. }));
-                let is_over = read.is_err() || !kept.more;
-                // It is on disk before its end is handed over.
-                let noted = if is_over {
-                    engine.note_answer(id, &kept, None, read.is_ok()).await.map(drop)
-                } else {
-                    Ok(())
-                };
-                let _ = sender.send(noted.and(read).map_or_else(Piece::Failure, Piece::Part));
-                if is_over {
-                    return drop(turn);
-                }
-            }
-            let _ = sender.send(Piece::Rest(Box::new(reader)));
-        };
-        start.more.then(|| tokio::spawn(keeping));
+        let (sender, pieces) = mpsc::channel(1);
+        if start.more {
+            tokio::spawn(Arc::clone(self).keep(id, start.clone(), reader, turn, sender));
+        }
         Download::after(start, Source::Keeper(pieces), Some(id), max_bytes)
+    }
+
+    /// It never waits for the caller, who gets all that has come since it last asked.
+    async fn keep(
+        self: Arc<Self>,
+        id: Uuid,
+        mut kept: Answer,
+        mut reader: Reader,
+        turn: OwnedMutexGuard<()>,
+        caller: mpsc::Sender<Piece>,
+    ) {
+        let mut passed_on = kept.body.0.len();
+        let mut failure = None;
+        while kept.more && failure.is_none() && kept.body.0.len() <= KEPT_BYTES {
+            let read = tokio::select! {
+                biased;
+                Ok(place) = caller.reserve(), if passed_on < kept.body.0.len() => {
+                    let body = Body(kept.body.0[passed_on..].to_vec());
+                    place.send(Piece::Part(Part { body, more: true }));
+                    passed_on = kept.body.0.len();
+                    continue;
+                }
+                read = reader.read(1, NEXT_PART) => read,
+            };
+            match read {
+                Ok(part) => {
+                    kept.body.0.extend(part.body.0);
+                    kept.more = part.more;
+                }
+                Err(error) => failure = Some(error),
+            }
+        }
+
+        // It is on disk before its end is handed over.
+        let is_over = !kept.more || failure.is_some();
+        if is_over && let Err(error) = self.note_answer(id, &kept, None, failure.is_none()).await {
+            failure = Some(error);
+        }
+        drop(turn);
+
+        let body = Body(kept.body.0.split_off(passed_on));
+        let more = kept.more || failure.is_some();
+        drop(kept);
+        let _ = caller.send(Piece::Part(Part { body, more })).await;
+        if let Some(error) = failure {
+            let _ = caller.send(Piece::Failure(error)).await;
+        } else if more {
+            let _ = caller.send(Piece::Rest(Box::new(reader))).await;
+        }
     }
 
     pub(crate) async fn download(&self, download: &mut Download) -> Result<Part> {

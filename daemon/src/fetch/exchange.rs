@@ -11,6 +11,7 @@ use tokio::time::{Instant, timeout_at};
 use super::download::{Download, Reader};
 use super::{Delivery, Errand, sandbox_seller};
 use crate::Engine;
+use crate::callers::unless_left;
 use crate::principal::live_agent;
 
 const MAX_REDIRECTS: usize = 5;
@@ -98,7 +99,7 @@ impl Engine {
         };
         let (request, response) = asking.await.map_err(unpaid)?;
         if response.status() != 402 {
-            let (mut answer, reader) = Reader::begin(&request, response).await;
+            let (mut answer, reader) = Reader::begin(&request, response, &errand.share).await;
             let rest = Download::direct(&mut answer, reader, errand.max_bytes);
             let failure = (!answer.is_ok()).then(|| {
                 let may_pass = matches!(answer.status, 408 | 429 | 500..);
@@ -111,12 +112,16 @@ impl Engine {
             ))));
         }
         let headers = response.headers().clone();
-        let body = Reader::new(response)
+        let body = Reader::new(response, &errand.share)
             .read(MAX_CHALLENGE_BYTES, CHALLENGE_WITHIN)
             .await
             .map(|part| part.body)
             .unwrap_or_default();
-        let offers = read_offers(&headers, &body.0, errand.fetch.protocol, jiff::Timestamp::now());
+        let read = || read_offers(&headers, &body.0, errand.fetch.protocol, jiff::Timestamp::now());
+        // Parsed offers can be far larger than their text, so they are not held while they wait for room.
+        let bytes = read().bytes_in_memory();
+        unless_left(&*errand.ticket.caller, errand.share.wait_for_room(bytes)).await?;
+        let offers = read();
         Ok(Met::Challenge(Box::new(request), Challenge { offers, redirects }))
     }
 }

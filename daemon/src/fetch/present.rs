@@ -196,7 +196,7 @@ impl Engine {
             self.follow(errand, next, response, started, &mut Vec::new()).await
         };
         let (mut answer, reader) = match asking.await {
-            Ok((request, response)) => Reader::begin(&request, response).await,
+            Ok((request, response)) => Reader::begin(&request, response, &errand.share).await,
             Err(error) => return self.failing(&payment, failed(errand, &payment, &error.message), kept),
         };
         if let Some(better) = kept.filter(|kept| worth(kept) > worth(&answer)) {

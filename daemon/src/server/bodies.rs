@@ -1,39 +1,48 @@
 //! HTTP bodies on their way through one connection.
 
+use std::sync::Arc;
+
 use agentpay_protocol::fetch::{
     Body, Fetch, Fetched, MAX_BODY_BYTES, MAX_UPLOAD_BYTES, Outcome, Part, body_too_large,
 };
 use agentpay_protocol::{Code, Error, Result};
-use tokio::sync::{Semaphore, SemaphorePermit};
 
 use super::Server;
 use crate::fetch::Download;
-use crate::pay::nonce::busy;
+use crate::fetch::shares::{FETCH_BYTES, SMALL_ANSWER_BYTES, Share};
 use crate::{Principal, Ticket};
-
-/// Bytes of request bodies that all connections together may hold.
-static UPLOADS: Semaphore = Semaphore::const_new(4 * MAX_UPLOAD_BYTES);
 
 #[derive(Default)]
 pub struct Bodies {
     pub upload: Vec<u8>,
-    room: Vec<SemaphorePermit<'static>>,
+    upload_share: Option<Share>,
     download: Option<(Principal, Download)>,
+    /// It outlasts the call, since a large reply stays in memory until the caller has read it.
+    answer_share: Option<Arc<Share>>,
 }
 
 impl Server {
-    pub(super) fn upload(&self, principal: &Principal, bodies: &mut Bodies, Body(part): Body) -> Result<()> {
+    fn share_of(&self, principal: &Principal) -> Result<Share> {
         let settings = &self.engine.ledger.config().settings;
-        principal.agent(settings, self.engine.ledger.clock().now())?;
-        let room = match bodies.upload.len() + part.len() {
-            ..=MAX_UPLOAD_BYTES => UPLOADS
-                .try_acquire_many(part.len() as u32)
-                .map_err(|_| busy("too many large requests are under way".into())),
-            _ => Err(Error::new(Code::PayloadTooLarge, "more than 32 MB were uploaded")),
+        let agent = principal.agent(settings, self.engine.ledger.clock().now())?;
+        Ok(Share::new(&self.shares, settings.payer(agent).root()))
+    }
+
+    pub(super) fn upload(&self, principal: &Principal, bodies: &mut Bodies, Body(part): Body) -> Result<()> {
+        let fresh = self.share_of(principal)?;
+        if bodies.download.is_none() {
+            bodies.answer_share = None;
+        }
+        let taken = if bodies.upload.len() + part.len() > MAX_UPLOAD_BYTES {
+            Err(Error::new(Code::PayloadTooLarge, "more than 32 MB were uploaded"))
+        } else {
+            bodies.upload_share.get_or_insert(fresh).take(part.len())
         };
-        // A body with a part missing must never be sent.
-        let room = room.inspect_err(|_| *bodies = Bodies::default())?;
-        bodies.room.extend((!part.is_empty()).then_some(room));
+        if taken.is_err() {
+            // A body with a part missing must never be sent.
+            *bodies = Bodies::default();
+            return taken;
+        }
         bodies.upload.extend(part);
         Ok(())
     }
@@ -44,13 +53,23 @@ impl Server {
         bodies: &mut Bodies,
         mut fetch: Fetch,
     ) -> Result<Fetched> {
-        let (Bodies { mut upload, room: _room, .. }, principal) =
-            (std::mem::take(bodies), ticket.principal.clone());
-        upload.append(&mut fetch.body.0);
-        if upload.len() > MAX_BODY_BYTES {
+        let principal = ticket.principal.clone();
+        let mut body = std::mem::take(bodies).upload;
+        body.append(&mut fetch.body.0);
+        if body.len() > MAX_BODY_BYTES {
             return Err(body_too_large());
         }
-        let (mut fetched, rest) = self.engine.fetch(ticket, Fetch { body: Body(upload), ..fetch }).await?;
+        let share = match self.share_of(&principal) {
+            Ok(share) => Arc::new(share),
+            Err(error) => return Err(self.engine.refuse(ticket, None, error).await),
+        };
+        share.take(FETCH_BYTES + body.len())?;
+        fetch.body = Body(body);
+
+        let (mut fetched, rest) = self.engine.fetch_within(Arc::clone(&share), ticket, fetch).await?;
+        if rest.is_some() || share.holds_large_answer() {
+            bodies.answer_share = Some(share);
+        }
         bodies.download = rest.map(|download| (principal.clone(), download));
         // Whether the money went is the first thing to know after a failure.
         if let (Some(failure), Some(payment)) =
@@ -75,7 +94,11 @@ impl Server {
         let taken = bodies.download.take_if(|(owner, _)| owner == principal);
         let (owner, mut download) =
             taken.ok_or_else(|| Error::invalid("no answer is being read on this connection"))?;
+        let share = bodies.answer_share.take();
         let part = self.engine.download(&mut download).await?;
+        if part.more || part.body.0.len() > SMALL_ANSWER_BYTES {
+            bodies.answer_share = share;
+        }
         bodies.download = part.more.then_some((owner, download));
         Ok(part)
     }

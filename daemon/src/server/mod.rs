@@ -82,6 +82,7 @@ struct Server {
     hub: Arc<hub::Hub>,
     gate: gate::Gate,
     limits: limits::Limits,
+    shares: Arc<crate::fetch::shares::Shares>,
     vault: Mutex<Vault>,
     /// A full backup that an admin is reading. The file has no name.
     backup: Mutex<Option<std::fs::File>>,
@@ -200,6 +201,7 @@ fn start(
         hub,
         gate,
         limits,
+        shares: Arc::default(),
         vault: Mutex::new(vault),
         backup: Mutex::default(),
         searching: Arc::default(),
