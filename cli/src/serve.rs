@@ -6,10 +6,14 @@ use std::path::PathBuf;
 use agentpay_gateway::http::Options;
 use agentpay_protocol::Result;
 use clap::Args;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use serde_json::json;
 
 use crate::context::Context;
 use crate::output::Output;
+
+/// Enough for the shares of all agents, at three for each request.
+const WANTED_FILES: u64 = 8_192;
 
 #[derive(Args)]
 pub struct Serve {
@@ -30,12 +34,22 @@ pub struct Serve {
     allow_host: Vec<String>,
 }
 
+/// With the usual limit of 1,024 or 256, one agent's share of requests could use up the files.
+fn raise_file_limit() {
+    let limit = getrlimit(Resource::Nofile);
+    if limit.current.is_some_and(|current| current < WANTED_FILES) {
+        let wanted = limit.maximum.map_or(WANTED_FILES, |most| most.min(WANTED_FILES));
+        let _ = setrlimit(Resource::Nofile, Rlimit { current: Some(wanted), ..limit });
+    }
+}
+
 fn announce(context: &Context, url: &str) {
     Output::new(json!({ "listening": true, "url": url }), format!("Listening at {url}"))
         .deliver(context.global.json);
 }
 
 pub fn proxy(context: &Context, listen: SocketAddr) -> Result<Output> {
+    raise_file_limit();
     agentpay_gateway::proxy::run(context.home.clone(), listen, |address| {
         announce(context, &format!("http://{address}"))
     })?;
@@ -45,11 +59,13 @@ pub fn proxy(context: &Context, listen: SocketAddr) -> Result<Output> {
 pub fn gateway(context: &Context, args: Serve) -> Result<Output> {
     let Serve { listen, tls_cert, tls_key, allow_plain_http, allow_host: hosts } = args;
     let options = Options { listen, tls: tls_cert.zip(tls_key), allow_plain_http, hosts };
+    raise_file_limit();
     agentpay_gateway::http::run(context.home.clone(), options, |url| announce(context, url))
         .map(|()| Output::nothing())
 }
 
 pub fn mcp(context: &Context) -> Result<Output> {
+    raise_file_limit();
     agentpay_gateway::mcp::serve_stdio(context.home.clone(), context.agent_auth()?)
         .map(|()| Output::nothing())
 }

@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use agentpay_protocol::{Error, Result};
 use axum::Router;
+use axum_server::Server;
 use axum_server::accept::NoDelayAcceptor;
 use axum_server::tls_rustls::{RustlsAcceptor, RustlsConfig};
 use rustls::pki_types::pem::PemObject;
@@ -28,7 +29,7 @@ pub fn bind(address: SocketAddr) -> Result<(TcpListener, SocketAddr)> {
 pub fn until_stopped(serving: impl Future<Output = std::io::Result<()>>) -> Result<()> {
     let runtime = tokio::runtime::Builder::new_multi_thread()
         .worker_threads(2)
-        // More than the daemon lets agents have waiting, so that one of them cannot use up the threads.
+        // More than the shares of all agents together, so that they cannot use up the threads.
         .max_blocking_threads(4_096)
         .enable_all()
         .build()
@@ -60,11 +61,17 @@ pub fn tls(chain: &Path, key: &Path) -> Result<RustlsConfig> {
     Ok(RustlsConfig::from_config(Arc::new(config)))
 }
 
+/// It must be called inside the runtime.
+pub fn server(listener: TcpListener) -> std::io::Result<Server<SocketAddr>> {
+    let mut server = axum_server::from_tcp(listener)?.http1_only();
+    server.http_builder().http1().timer(hyper_util::rt::TokioTimer::new()).header_read_timeout(HEADERS);
+    Ok(server)
+}
+
 pub fn serve(listener: TcpListener, tls: Option<RustlsConfig>, router: Router) -> Result<()> {
     until_stopped(async {
-        let (mut server, service) =
-            (axum_server::from_tcp(listener)?.http1_only(), router.into_make_service());
-        server.http_builder().http1().timer(hyper_util::rt::TokioTimer::new()).header_read_timeout(HEADERS);
+        let server = server(listener)?;
+        let service = router.into_make_service();
         match tls {
             Some(tls) => {
                 server

@@ -1,5 +1,7 @@
 //! The operations as MCP tools, on standard input and output or inside the HTTP gateway.
 
+use std::sync::Arc;
+
 use agentpay_protocol::call::{Call, Scope};
 use agentpay_protocol::client::Client;
 use agentpay_protocol::frame::Auth;
@@ -13,11 +15,12 @@ use rmcp::model::{
 };
 use rmcp::service::RequestContext;
 use rmcp::{ErrorData, RoleServer, ServerHandler, ServiceExt};
-use serde_json::{Value, json};
+use serde_json::{Map, Value, json};
 
 use crate::operations::field::object_schema;
 use crate::operations::{Done, Effect, OPERATIONS, Operation, Surface};
-use crate::{listen, reply};
+use crate::shares::{Share, Shares};
+use crate::{link, listen};
 
 const INSTRUCTIONS: &str = "Check the budget before you spend. Amounts are strings in token units. \
 Give each payment its own idempotency_key, and the same one when you retry it. \
@@ -28,12 +31,13 @@ pub(crate) struct Tools {
     pub home: Home,
     /// Over HTTP there is none, and each request brings its own.
     pub auth: Auth,
+    pub shares: Shares,
 }
 
 pub fn serve_stdio(home: Home, auth: Auth) -> Result<()> {
     listen::until_stopped(async {
-        let running =
-            Tools { home, auth }.serve(rmcp::transport::stdio()).await.map_err(std::io::Error::other)?;
+        let tools = Tools { home, auth, shares: Shares::default() };
+        let running = tools.serve(rmcp::transport::stdio()).await.map_err(std::io::Error::other)?;
         running.waiting().await.map(drop).map_err(std::io::Error::other)
     })
 }
@@ -60,15 +64,36 @@ fn tool_result(done: Result<Done>) -> CallToolResult {
     }
 }
 
+/// What the gateway's guard has put on a request over HTTP.
+fn brought<T: Clone + Send + Sync + 'static>(context: &RequestContext<RoleServer>) -> Option<T> {
+    context.extensions.get::<Parts>()?.extensions.get::<T>().cloned()
+}
+
 impl Tools {
+    async fn perform(
+        &self,
+        context: &RequestContext<RoleServer>,
+        operation: &'static Operation,
+        values: Map<String, Value>,
+    ) -> Result<Done> {
+        let share: Arc<Share> = match brought(context) {
+            Some(share) => share,
+            None => self.shares.begin("")?,
+        };
+        let room = Arc::downgrade(&share);
+        self.with_client(context, move |client| operation.perform(client, values, Surface::Mcp, room)).await
+    }
+
     async fn with_client<T: Send + 'static>(
         &self,
         context: &RequestContext<RoleServer>,
         work: impl FnOnce(&mut Client) -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let brought = context.extensions.get::<Parts>().and_then(|parts| parts.extensions.get::<Auth>());
-        let (home, auth) = (self.home.clone(), brought.unwrap_or(&self.auth).clone());
-        reply::blocking(move || work(&mut Client::connect(&home, auth)?)).await
+        let auth = brought(context).unwrap_or_else(|| self.auth.clone());
+        tokio::select! {
+            done = link::with_client(&self.home, auth, work) => done,
+            () = context.ct.cancelled() => Err(link::caller_left()),
+        }
     }
 }
 
@@ -115,7 +140,7 @@ impl ServerHandler for Tools {
             ErrorData::invalid_params(error.message, None)
         })?;
         let values = request.arguments.unwrap_or_default();
-        let done = self.with_client(&context, |client| operation.perform(client, values, Surface::Mcp)).await;
+        let done = self.perform(&context, operation, values).await;
         Ok(CallToolResponse::Complete(tool_result(done)))
     }
 }

@@ -1,6 +1,6 @@
 //! The daemon's errors as HTTP.
 
-use agentpay_protocol::{Code, Error, Result};
+use agentpay_protocol::{Code, Error};
 use axum::Json;
 use axum::http::{HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
@@ -53,11 +53,6 @@ pub fn failure(error: &Error, mut body: Value) -> Response {
 
 pub fn refusal(error: Error) -> Response {
     failure(&error, json!({}))
-}
-
-/// The socket's client blocks, so it gets a thread.
-pub async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    tokio::task::spawn_blocking(work).await.map_err(Error::internal)?
 }
 
 pub fn with_status(status: StatusCode, response: Response) -> Response {

@@ -44,6 +44,16 @@ pub struct Client {
     clock_offset: SignedDuration,
 }
 
+/// Ends a client's connection from another thread. The daemon then sees a caller that has left.
+pub struct Disconnector(UnixStream);
+
+impl Disconnector {
+    /// The client's call under way fails at once, and so does every later one.
+    pub fn disconnect(&self) {
+        let _ = self.0.shutdown(std::net::Shutdown::Both);
+    }
+}
+
 impl Client {
     pub fn connect(home: &Home, auth: Auth) -> Result<Self> {
         home.check_socket_path()?;
@@ -83,6 +93,10 @@ impl Client {
 
     pub fn approver(home: &Home, key: PrivateKey) -> Result<Self> {
         Ok(Self { approver: Some(key), ..Self::connect(home, Auth::Connection)? })
+    }
+
+    pub fn disconnector(&self) -> Result<Disconnector> {
+        self.stream.get_ref().try_clone().map(Disconnector).map_err(Error::internal)
     }
 
     pub fn call<T: DeserializeOwned>(&mut self, call: Call) -> Result<T> {

@@ -1,10 +1,11 @@
 //! A route for each operation.
 
-use agentpay_protocol::client::Client;
+use std::sync::Arc;
+
 use agentpay_protocol::fetch::MAX_BODY_BYTES;
 use agentpay_protocol::frame::{Auth, cause_without_values};
 use agentpay_protocol::text::quoted;
-use agentpay_protocol::{Code, Error, Result};
+use agentpay_protocol::{Error, Result};
 use axum::extract::{Query, Request, State};
 use axum::http::request::Parts;
 use axum::http::{StatusCode, header};
@@ -17,7 +18,8 @@ use serde_json::{Map, Value};
 use super::{Gateway, events, guard};
 use crate::operations::field::Field;
 use crate::operations::{Done, KEY, OPERATIONS, Operation, Surface};
-use crate::reply;
+use crate::shares::Share;
+use crate::{link, reply};
 
 const MAX_REQUEST_BYTES: usize = 64 * 1024;
 
@@ -51,30 +53,27 @@ pub fn routes(gateway: &Gateway) -> Router<Gateway> {
     })
 }
 
-pub async fn read_json<T: serde::de::DeserializeOwned>(
-    body: axum::body::Body,
-    most_bytes: usize,
-) -> Result<T> {
-    let too_large = |_| {
-        Error::new(
-            Code::PayloadTooLarge,
-            format!("the body is cut short, or larger than {} KB", most_bytes / 1024),
-        )
-    };
-    let bytes = axum::body::to_bytes(body, most_bytes).await.map_err(too_large)?;
-    let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(&bytes);
+pub fn parse_json<T: serde::de::DeserializeOwned>(bytes: &[u8]) -> Result<T> {
+    let text = bytes.strip_prefix("\u{feff}".as_bytes()).unwrap_or(bytes);
     serde_json::from_slice(text).map_err(|error| {
         Error::invalid(format!("the body is not the JSON object expected: {}", cause_without_values(&error)))
     })
 }
 
-async fn values(operation: &Operation, parts: &Parts, body: axum::body::Body) -> Result<Map<String, Value>> {
+async fn values(
+    operation: &Operation,
+    parts: &Parts,
+    body: axum::body::Body,
+    share: &Share,
+) -> Result<Map<String, Value>> {
     let field_in = |wanted: Place| {
         operation.fields(Surface::Http).filter(move |field| place(operation, field) == wanted)
     };
     let most_bytes = if operation.name == "fetch" { 2 * MAX_BODY_BYTES } else { MAX_REQUEST_BYTES };
-    let mut values: Map<_, _> =
-        if field_in(Place::Body).next().is_some() { read_json(body, most_bytes).await? } else { Map::new() };
+    let mut values = Map::new();
+    if field_in(Place::Body).next().is_some() {
+        values = parse_json(&share.read_json_text(body, most_bytes).await?)?;
+    }
     let Query(query) = Query::<Vec<(String, String)>>::try_from_uri(&parts.uri)
         .map_err(|_| Error::invalid("the query cannot be read"))?;
     for (name, text) in query {
@@ -114,13 +113,16 @@ async fn values(operation: &Operation, parts: &Parts, body: axum::body::Body) ->
 
 async fn answer(operation: &'static Operation, gateway: Gateway, request: Request) -> Result<Response> {
     let (parts, body) = request.into_parts();
-    let (values, auth) =
-        (values(operation, &parts, body).await?, parts.extensions.get::<Auth>().cloned().unwrap_or_default());
+    let auth = parts.extensions.get::<Auth>().cloned().unwrap_or_default();
+    let share = parts.extensions.get::<Arc<Share>>();
+    let share = share.ok_or_else(|| Error::internal("the request was not admitted"))?;
+    let values = values(operation, &parts, body, share).await?;
     if operation.name == "events" && events::is_wanted(&parts.headers) {
         return events::stream(gateway, auth, &parts.headers, values.get("after")).await;
     }
-    let done = reply::blocking(move || {
-        operation.perform(&mut Client::connect(&gateway.home, auth)?, values, Surface::Http)
+    let room = Arc::downgrade(share);
+    let done = link::with_client(&gateway.home, auth, move |client| {
+        operation.perform(client, values, Surface::Http, room)
     });
     Ok(match done.await? {
         Done { failure: Some(error), body, .. } => reply::failure(&error, body),

@@ -1,8 +1,8 @@
 //! Who may ask: the host that was named, the page that asks, and the agent's token.
 
 use std::net::IpAddr;
+use std::sync::Arc;
 
-use agentpay_protocol::call::Call;
 use agentpay_protocol::frame::{Auth, Secret};
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Code, Error, Result};
@@ -82,14 +82,15 @@ pub async fn authenticate(State(gateway): State<Gateway>, mut request: Request, 
                 .hint("send it as `Authorization: Bearer TOKEN`, or as X-API-Key"),
         );
     };
-    if let Err(error) = gateway.ask(auth.clone(), Call::Identity).await {
-        return reply::refusal(error);
-    }
+    let share = match gateway.shares.admit(&gateway.home, auth.clone()).await {
+        Ok(share) => share,
+        Err(error) => return reply::refusal(error),
+    };
     request.extensions_mut().insert(auth);
-    let response = next.run(request).await;
+    request.extensions_mut().insert(Arc::clone(&share));
+    let mut response = next.run(request).await;
     if response.status() == StatusCode::UNAUTHORIZED {
-        reply::with_status(StatusCode::FORBIDDEN, response)
-    } else {
-        response
+        *response.status_mut() = StatusCode::FORBIDDEN;
     }
+    share.hold_during(response).await.unwrap_or_else(reply::refusal)
 }

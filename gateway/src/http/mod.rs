@@ -1,6 +1,7 @@
 //! `agentpay serve`: the operations as routes, MCP, and the pages for approvers.
 
 mod api;
+mod cancellation;
 mod events;
 mod guard;
 mod metrics;
@@ -12,7 +13,6 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use agentpay_protocol::call::Call;
-use agentpay_protocol::client::Client;
 use agentpay_protocol::frame::Auth;
 use agentpay_protocol::home::Home;
 use agentpay_protocol::{Code, Error, Result};
@@ -26,7 +26,8 @@ use rmcp::transport::{StreamableHttpServerConfig, StreamableHttpService};
 use serde_json::{Value, json};
 
 use crate::mcp::Tools;
-use crate::{listen, reply};
+use crate::shares::Shares;
+use crate::{link, listen, reply};
 
 pub struct Options {
     pub listen: SocketAddr,
@@ -41,14 +42,15 @@ struct Shared {
     home: Home,
     hosts: Vec<String>,
     metrics: metrics::Metrics,
+    shares: Shares,
+    mcp_calls: cancellation::Calls,
 }
 
 type Gateway = Arc<Shared>;
 
 impl Shared {
     async fn ask(&self, auth: Auth, call: Call) -> Result<Value> {
-        let home = self.home.clone();
-        reply::blocking(move || Client::connect(&home, auth)?.call(call)).await
+        link::with_client(&self.home, auth, |client| client.call(call)).await
     }
 
     async fn check_daemon(&self) -> Result<()> {
@@ -67,7 +69,7 @@ async fn health(State(gateway): State<Gateway>) -> Response {
 }
 
 fn router(gateway: Gateway) -> Router {
-    let tools = Tools { home: gateway.home.clone(), auth: Auth::Connection };
+    let tools = Tools { home: gateway.home.clone(), auth: Auth::Connection, shares: gateway.shares.clone() };
     // With no sessions, one caller's token can never serve another's request. `guard` checks the host.
     let config = StreamableHttpServerConfig::default()
         .with_legacy_session_mode(false)
@@ -85,6 +87,7 @@ fn router(gateway: Gateway) -> Router {
         .merge(
             Router::new()
                 .route_service("/mcp", mcp)
+                .route_layer(from_fn_with_state(gateway.clone(), cancellation::honour))
                 .route_layer(from_fn_with_state(gateway.clone(), guard::authenticate)),
         )
         .merge(pages::routes())
@@ -110,9 +113,12 @@ pub fn run(home: Home, options: Options, ready: impl FnOnce(&str)) -> Result<()>
     let tls = options.tls.map(|(chain, key)| listen::tls(&chain, &key)).transpose()?;
     let (listener, address) = listen::bind(options.listen)?;
     ready(&format!("{}://{address}", if tls.is_some() { "https" } else { "http" }));
-    listen::serve(
-        listener,
-        tls,
-        router(Arc::new(Shared { home, hosts, metrics: metrics::Metrics::default() })),
-    )
+    let shared = Shared {
+        home,
+        hosts,
+        metrics: metrics::Metrics::default(),
+        shares: Shares::default(),
+        mcp_calls: cancellation::Calls::default(),
+    };
+    listen::serve(listener, tls, router(Arc::new(shared)))
 }

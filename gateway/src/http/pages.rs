@@ -11,7 +11,7 @@ use axum::routing::{get, post};
 use axum::{Json, Router};
 
 use super::{Gateway, api};
-use crate::reply;
+use crate::{reply, shares};
 
 const MAX_CALL_BYTES: usize = 16 * 1024;
 
@@ -35,6 +35,8 @@ pub fn routes() -> Router<Gateway> {
 async fn relay(gateway: Gateway, body: Body) -> Result<Response> {
     let broken =
         |cause: Error| Error::new(Code::NotFound, format!("this link or request is not whole: {cause}"));
-    let call: BrowserCall = api::read_json(body, MAX_CALL_BYTES).await.map_err(broken)?;
+    let read = axum::body::to_bytes(body, MAX_CALL_BYTES).await;
+    let text = read.map_err(|_| broken(shares::too_large(MAX_CALL_BYTES)))?;
+    let call: BrowserCall = api::parse_json(&text).map_err(broken)?;
     Ok(Json(gateway.ask(Auth::Connection, Call::Browser(call)).await?).into_response())
 }

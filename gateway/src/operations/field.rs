@@ -1,12 +1,14 @@
 //! An operation's arguments: their schema, and the check that goes with it.
 
 use std::str::FromStr;
+use std::sync::Weak;
 
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Error, Result};
 use serde_json::{Map, Value, json};
 
 use super::Surface;
+use crate::shares::Share;
 
 #[derive(Clone, Copy)]
 pub enum Kind {
@@ -120,11 +122,18 @@ pub fn object_schema<'a>(fields: impl Iterator<Item = &'a Field>, surface: Surfa
 pub struct Arguments {
     values: Map<String, Value>,
     pub surface: Surface,
+    /// It is gone once the caller has left.
+    pub share: Weak<Share>,
 }
 
 impl Arguments {
     /// A misspelt `max_amount` must not pay without a cap, so an unknown name is an error.
-    pub fn checked(fields: Vec<&Field>, mut values: Map<String, Value>, surface: Surface) -> Result<Self> {
+    pub fn checked(
+        fields: Vec<&Field>,
+        mut values: Map<String, Value>,
+        surface: Surface,
+        share: Weak<Share>,
+    ) -> Result<Self> {
         // Some hosts make a model fill in every field, with null for none.
         values.retain(|_, value| surface == Surface::Http || !value.is_null());
         for (name, value) in &values {
@@ -137,7 +146,7 @@ impl Arguments {
         }
         match fields.iter().find(|field| field.is_required && !values.contains_key(field.name)) {
             Some(field) => Err(Error::invalid(format!("{} is missing", field.name)).hint(field.about)),
-            None => Ok(Self { values, surface }),
+            None => Ok(Self { values, surface, share }),
         }
     }
 

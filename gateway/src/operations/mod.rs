@@ -6,6 +6,8 @@ mod run;
 pub mod shape;
 mod table;
 
+use std::sync::Weak;
+
 use agentpay_protocol::call::Scope;
 use agentpay_protocol::client::Client;
 use agentpay_protocol::view::Payment;
@@ -14,6 +16,8 @@ use field::{Arguments, Field};
 use serde_json::{Map, Value};
 use shape::Shape;
 pub use table::{KEY, OPERATIONS};
+
+use crate::shares::Share;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Surface {
@@ -89,8 +93,14 @@ impl Operation {
         self.own_fields.iter().chain(paging).filter(move |field| surface == Surface::Http || field.is_in_tool)
     }
 
-    pub fn perform(&self, client: &mut Client, values: Map<String, Value>, surface: Surface) -> Result<Done> {
-        let arguments = Arguments::checked(self.fields(surface).collect(), values, surface)?;
+    pub fn perform(
+        &self,
+        client: &mut Client,
+        values: Map<String, Value>,
+        surface: Surface,
+        share: Weak<Share>,
+    ) -> Result<Done> {
+        let arguments = Arguments::checked(self.fields(surface).collect(), values, surface, share)?;
         let done = (self.run)(client, &arguments)?;
         if self.effect == Effect::Lists { page::shaped(done.body, self.shape, &arguments) } else { Ok(done) }
     }

@@ -13,6 +13,7 @@ use serde_json::{Value, json};
 
 use super::field::Arguments;
 use super::{Done, Surface, page, shape};
+use crate::shares::{LARGE_ANSWER_BYTES, wait_for_large_answer};
 
 const RECEIPT: Duration = Duration::from_secs(30);
 /// More would fill a model's context.
@@ -216,6 +217,9 @@ pub fn fetch(client: &mut Client, given: &Arguments) -> Result<Done> {
     if let Some(answer) = &mut fetched.answer {
         let mut whole = Vec::new();
         let read = client.read_on(answer, |part| {
+            if whole.len() <= LARGE_ANSWER_BYTES && whole.len() + part.len() > LARGE_ANSWER_BYTES {
+                wait_for_large_answer(&given.share)?;
+            }
             whole.extend(part);
             Ok(())
         });

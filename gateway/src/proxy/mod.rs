@@ -1,9 +1,12 @@
 //! `agentpay proxy`: pays 402s for any HTTP client that holds an agent's token.
 
-use std::net::SocketAddr;
+mod delivery;
+mod equals;
 
-use agentpay_protocol::client::Client;
-use agentpay_protocol::fetch::{Answer, Body, Fetch, Fetched, MAX_BODY_BYTES, body_too_large};
+use std::net::SocketAddr;
+use std::sync::Arc;
+
+use agentpay_protocol::fetch::{Answer, Body, Fetch, Fetched, MAX_BODY_BYTES, Part, body_too_large};
 use agentpay_protocol::frame::{Auth, Secret};
 use agentpay_protocol::home::Home;
 use agentpay_protocol::{Code, Error, Result, shown};
@@ -11,11 +14,15 @@ use axum::extract::{Request, State};
 use axum::http::request::Parts;
 use axum::http::{HeaderMap, HeaderName, HeaderValue, Method, StatusCode};
 use axum::response::{IntoResponse, Response};
-use axum::{Json, Router};
+use axum::{Extension, Json, Router};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use tokio::sync::{mpsc, oneshot};
 
+use self::delivery::{Connection, Delivery, WatchingAcceptor, Witness};
+use self::equals::{Equals, UnderWay};
+use crate::link::{self, Link, Presence};
+use crate::shares::{Share, Shares};
 use crate::{listen, reply};
 
 const OURS: &str = "x-agentpay-";
@@ -35,6 +42,13 @@ const HOP_BY_HOP: [&str; 11] = [
     "proxy-connection",
 ];
 
+#[derive(Clone)]
+struct Proxy {
+    home: Home,
+    shares: Shares,
+    equals: Equals,
+}
+
 /// `ready` gets the address once it listens.
 pub fn run(home: Home, address: SocketAddr, ready: impl FnOnce(SocketAddr)) -> Result<()> {
     if !address.ip().is_loopback() {
@@ -43,7 +57,11 @@ pub fn run(home: Home, address: SocketAddr, ready: impl FnOnce(SocketAddr)) -> R
     }
     let (listener, address) = listen::bind(address)?;
     ready(address);
-    listen::serve(listener, None, Router::new().fallback(relay).with_state(home))
+    let proxy = Proxy { home, shares: Shares::default(), equals: Equals::default() };
+    let router: Router = Router::new().fallback(relay).with_state(proxy);
+    listen::until_stopped(async {
+        listen::server(listener)?.acceptor(WatchingAcceptor).serve(router.into_make_service()).await
+    })
 }
 
 fn passes_through(name: &str) -> bool {
@@ -91,6 +109,7 @@ fn as_fetch(parts: &Parts, body: Vec<u8>) -> Result<Fetch> {
         url,
         method: Some(parts.method.to_string()),
         headers: headers.map(|(name, value)| (name.to_string(), text(value))).collect(),
+        untyped_body: !body.is_empty() && !parts.headers.contains_key("content-type"),
         body: Body(body),
         max_amount: setting("max-amount").as_deref().map(str::parse).transpose()?,
         idempotency_key: setting("idempotency-key"),
@@ -140,42 +159,155 @@ fn response(fetched: &Fetched, body: axum::body::Body) -> Response {
     response
 }
 
-/// Runs on a thread of its own. The payment is acknowledged only once the client has taken the whole body.
-fn carry(home: &Home, token: Secret, fetch: &Fetch, head: oneshot::Sender<Response>) {
-    let asked =
-        Client::connect(home, Auth::Token(token)).and_then(|mut client| Ok((client.fetch(fetch)?, client)));
-    let (mut fetched, mut client) = match asked {
-        Ok(asked) => asked,
-        Err(error) => {
-            return drop(head.send(response(
-                &Fetched { failure: Some(error), ..Fetched::default() },
-                axum::body::Body::empty(),
-            )));
+/// One request's work with the daemon, which blocks and so has a thread of its own.
+struct Carrier {
+    home: Home,
+    auth: Auth,
+    fetch: Fetch,
+    link: Link,
+    parts: mpsc::Sender<Result<Part>>,
+    delivery: Delivery,
+    under_way: Option<UnderWay>,
+    _share: Arc<Share>,
+}
+
+impl Carrier {
+    fn run(self, head: oneshot::Sender<Fetched>) {
+        self.carry(head);
+        // In this order, a retry that gives way to this request finds its payment without a caller.
+        self.link.close();
+        drop(self.under_way);
+    }
+
+    /// The payment is acknowledged only once the client has read the whole answer.
+    fn carry(&self, head: oneshot::Sender<Fetched>) {
+        let connected = self.link.connect(&self.home, self.auth.clone());
+        let asked = connected.and_then(|mut client| Ok((client.fetch(&self.fetch)?, client)));
+        let (mut fetched, mut client) = match asked {
+            Ok(asked) => asked,
+            Err(error) => {
+                let _ = head.send(Fetched { failure: Some(error), ..Fetched::default() });
+                return;
+            }
+        };
+        let is_delivered = fetched.answer.is_some() && fetched.failure.is_none();
+        let to_acknowledge = fetched.payment.clone().filter(|_| is_delivered);
+        let mut rest = None;
+        if let Some(answer) = &mut fetched.answer {
+            answer.more &= self.has_body(answer);
+            if answer.more {
+                let body = std::mem::take(&mut answer.body);
+                rest = Some(Answer { body, ..answer.clone() });
+            }
         }
-    };
-    let (parts, mut receiver) = mpsc::channel::<Result<Vec<u8>>>(1);
-    let body = axum::body::Body::from_stream(futures_util::stream::poll_fn(move |context| {
-        receiver.poll_recv(context)
-    }));
-    let (Ok(()), Some(answer)) = (head.send(response(&fetched, body)), fetched.answer.as_mut()) else {
-        return;
-    };
-    let has_body =
-        !matches!(answer, Answer { status: 204 | 304, .. }) && fetch.method.as_deref() != Some("HEAD");
-    let pass_on = |part: Vec<u8>| {
-        parts.blocking_send(Ok(part)).map_err(|_| Error::new(Code::Cancelled, "the client left"))
-    };
-    // An empty part fits the channel only once the last real one was taken.
-    let passed =
-        if has_body { client.read_on(answer, pass_on).and_then(|()| pass_on(Vec::new())) } else { Ok(()) };
-    match (passed, &fetched.payment) {
-        (Err(error), _) => drop(parts.blocking_send(Err(error))),
-        (Ok(()), Some(payment)) if fetched.failure.is_none() => client.acknowledge(payment),
-        (Ok(()), _) => {}
+        if head.send(fetched).is_err() {
+            return;
+        }
+
+        if let Some(mut rest) = rest {
+            let read = client.read_on(&mut rest, |bytes| self.pass_on(bytes, true));
+            if let Err(error) = read.and_then(|()| self.pass_on(Vec::new(), false)) {
+                let _ = self.parts.blocking_send(Err(error));
+                return;
+            }
+        }
+        if self.delivery.is_written()
+            && let Some(payment) = to_acknowledge
+            && payment.idempotency_key.is_none()
+            && self.delivery.is_read()
+        {
+            client.acknowledge(&payment);
+        }
+    }
+
+    fn has_body(&self, answer: &Answer) -> bool {
+        !matches!(answer.status, 204 | 304) && self.fetch.method.as_deref() != Some("HEAD")
+    }
+
+    fn pass_on(&self, bytes: Vec<u8>, more: bool) -> Result<()> {
+        self.parts.blocking_send(Ok(Part { body: Body(bytes), more })).map_err(|_| link::caller_left())
     }
 }
 
-async fn relay(State(home): State<Home>, request: Request) -> Response {
+/// The client's side of a request. If it is dropped unfinished, the daemon sees that the caller has left.
+struct Recipient {
+    parts: mpsc::Receiver<Result<Part>>,
+    presence: Presence,
+    connection: Connection,
+    witness: Witness,
+}
+
+impl Recipient {
+    /// From here on the connection tells whether the answer arrived.
+    fn finish(self) {
+        self.connection.answer_ends(self.witness);
+        self.presence.keep_link_open();
+    }
+
+    async fn next_part(mut self) -> Option<(Result<Vec<u8>>, Self)> {
+        let part = self.parts.recv().await?;
+        if matches!(part, Ok(Part { more: false, .. })) {
+            self.finish();
+            return None;
+        }
+        Some((part.map(|part| part.body.0), self))
+    }
+
+    fn respond(self, fetched: &Fetched) -> Response {
+        let body = match &fetched.answer {
+            Some(answer) if answer.more => {
+                axum::body::Body::from_stream(futures_util::stream::unfold(self, Self::next_part))
+            }
+            Some(answer) => {
+                self.finish();
+                answer.body.0.clone().into()
+            }
+            None => axum::body::Body::empty(),
+        };
+        response(fetched, body)
+    }
+}
+
+impl Proxy {
+    async fn forward(
+        self,
+        connection: Connection,
+        token: Secret,
+        request: &Parts,
+        body: axum::body::Body,
+    ) -> Result<Response> {
+        let auth = Auth::Token(token.clone());
+        let share = self.shares.admit(&self.home, auth.clone()).await?;
+        let body = share.read_body(body, MAX_BODY_BYTES).await?.ok_or_else(body_too_large)?;
+        let fetch = as_fetch(request, body)?;
+
+        let mut under_way = None;
+        if fetch.idempotency_key.is_none() {
+            let entered = self.equals.enter(&token, &fetch);
+            if !fetch.again {
+                entered.give_way().await;
+            }
+            under_way = Some(entered);
+        }
+
+        let link = Link::default();
+        let (head, answered) = oneshot::channel();
+        let (parts, parts_received) = mpsc::channel(1);
+        let (witness, delivery) = delivery::watch();
+        let recipient = Recipient { parts: parts_received, presence: link.presence(), connection, witness };
+        let carrier =
+            Carrier { home: self.home, auth, fetch, link, parts, delivery, under_way, _share: share };
+        tokio::task::spawn_blocking(move || carrier.run(head));
+        let fetched = answered.await.map_err(Error::internal)?;
+        Ok(recipient.respond(&fetched))
+    }
+}
+
+async fn relay(
+    State(proxy): State<Proxy>,
+    Extension(connection): Extension<Connection>,
+    request: Request,
+) -> Response {
     let (parts, body) = request.into_parts();
     let Some(token) = token(&parts.headers) else {
         let error = Error::new(Code::Unauthorized, "the request has no agent token")
@@ -187,11 +319,11 @@ async fn relay(State(home): State<Home>, request: Request) -> Response {
             reply::refusal(error)
         };
     };
-    let body = axum::body::to_bytes(body, MAX_BODY_BYTES).await.map_err(|_| body_too_large());
-    let (head, answered) = oneshot::channel();
-    match body.and_then(|body| as_fetch(&parts, body.into())) {
-        Ok(fetch) => drop(tokio::task::spawn_blocking(move || carry(&home, token, &fetch, head))),
-        Err(error) => return reply::refusal(error),
+    match proxy.forward(connection, token, &parts, body).await {
+        Ok(response) => response,
+        Err(error) => {
+            let refused = Fetched { failure: Some(error), ..Fetched::default() };
+            response(&refused, axum::body::Body::empty())
+        }
     }
-    answered.await.unwrap_or_else(|error| reply::refusal(Error::internal(error)))
 }
