@@ -137,3 +137,38 @@ fn the_proxy_pays_for_any_client_with_a_token() {
     assert_eq!(world.chain.balance(ALICE), "0.02");
     world.run("proxy --listen 0.0.0.0:0").expect_error("InvalidInput");
 }
+
+#[test]
+fn a_body_without_a_content_type_arrives_at_an_ordinary_seller() {
+    let world = World::new();
+    world.apply("[[rule]]\nservice = '127.0.0.1'\ndaily = 5").ok();
+    let seller = Serving::official_seller(&world, "0.01");
+    let url = format!("{}/parsed", seller.url);
+    let question = r#"{"city":"Oslo"}"#;
+    let understood = json!({ "parsed": { "city": "Oslo" }, "type": "application/json" });
+
+    let send =
+        |command: &str, flags: &str| world.run(&format!("{command} {url} {flags}")).ok()["body"].take();
+    for command in ["fetch", "x402"] {
+        assert_eq!(send(command, &format!("--data '{question}'")), understood);
+    }
+    assert_eq!(send("fetch", "--data city=Oslo&days=2")["parsed"], json!({ "city": "Oslo", "days": "2" }));
+    assert_eq!(send("fetch", "--data 'Is 1=1 in Tromsø?'")["parsed"], "Is 1=1 in Tromsø?");
+    let binary = format!("--data-file {}", world.write("in", [0xff, 0]));
+    assert_eq!(send("fetch", &binary)["parsed"]["data"], json!([255, 0]));
+    let typed = send("fetch", &format!("--data '{question}' --header 'Content-Type: text/plain'"));
+    assert_eq!(typed, json!({ "parsed": question, "type": "text/plain" }));
+    assert_eq!(send("fetch", "--method POST")["type"], Value::Null);
+
+    let request = json!({ "url": url, "body": question });
+    assert_eq!(world.serve(&[]).post("/v1/fetch", "api", &request).is(200)["body"], understood);
+    let arguments = json!({ "url": url, "body": question, "idempotency_key": "mcp" });
+    let call = json!({ "name": "fetch", "arguments": arguments });
+    let result = Dialogue::with(&world, "mcp.js", json!({})).ask(call);
+    assert_eq!(result["structuredContent"]["body"], understood.to_string());
+
+    let proxy = Serving::start(world.command("agentpay").args(["proxy", "--listen", "127.0.0.1:0"]));
+    let token = format!("x-agentpay-token: {}", world.token());
+    let passed_on = http::ask(&proxy.url, &format!("POST /{url}"), &[&token], question).is(200);
+    assert_eq!(passed_on["type"], Value::Null);
+}

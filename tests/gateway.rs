@@ -229,3 +229,29 @@ fn schemathesis_finds_no_server_error_and_no_mismatch() {
     );
     assert!(ran.code == 0 && ran.stdout.contains("Tested: 15"), "{}{}", ran.stdout, ran.stderr);
 }
+
+#[test]
+fn open_streams_hold_only_their_agents_share_of_the_gateway() {
+    let world = World::new();
+    let helper = world.acting_as(&world.run("subagent add helper").ok());
+    let other = world.add_agent("other");
+    let gateway = world.serve(&[]);
+    let token_of = |cli: &Cli| format!("x-api-key: {}", cli.token());
+    let wallet = |cli: &Cli| http::ask(&gateway.server.url, "GET /v1/wallet", &[&token_of(cli)], "");
+
+    let mut streams = Vec::new();
+    for _ in 0..256 {
+        let headers = [&token_of(&world), "accept: text/event-stream"];
+        let mut stream =
+            std::io::BufReader::new(http::begin(&gateway.server.url, "GET /v1/events", &headers, ""));
+        assert_eq!(http::read_visit(&mut stream).unwrap().path, "200");
+        streams.push(stream);
+    }
+    assert_eq!(wallet(&helper).is(429)["error"]["code"], "RateLimited");
+    wallet(&other).is(200);
+    drop(streams);
+    until("its share is free again", || wallet(&world).status == 200);
+
+    let swollen = json!({ "url": "https://a.invalid", "metadata": { "zeros": vec![0; 200_000] } });
+    mentions(&gateway.post("/v1/fetch", "swollen", &swollen).is(413), "too many JSON values");
+}

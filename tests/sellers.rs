@@ -330,3 +330,108 @@ fn mpp_names_what_it_cannot_pay_and_can_leave_authorization_to_the_caller() {
     assert!(paid.settle(&world.chain));
     fetch(&world, &seller, "").expect_error("WouldRevert");
 }
+
+/// The most memory that the daemon has had, on systems that tell.
+fn peak_megabytes(world: &World) -> Option<u64> {
+    let status =
+        std::fs::read_to_string(format!("/proc/{}/status", world.daemon()?.as_raw_nonzero())).ok()?;
+    let kilobytes: u64 = status.split_once("VmHWM:")?.1.split_whitespace().next()?.parse().ok()?;
+    Some(kilobytes / 1024)
+}
+
+#[test]
+fn unfinished_fetches_hold_only_their_agents_share() {
+    let world = World::new();
+    let other = world.add_agent("other");
+    let helper = world.acting_as(&world.run("subagent add helper").ok());
+    let endless = Site::new(|_| Page::Endless("text/plain", vec![b'x'; 65_536], 100));
+    let shop = Site::selling("1", |_| Page::Whole(200, String::new(), vec![b'y'; 500_000]));
+
+    let mut callers = Vec::new();
+    for _ in 0..400 {
+        let mut caller = Wire::to(&world);
+        let request = Wire::request(&world, "fetch", json!({ "url": endless.url, "timeout_seconds": 600 }));
+        caller.write(format!("{request}\n").as_bytes());
+        callers.push(caller);
+    }
+    let mut refused = 0;
+    for caller in &mut callers {
+        if caller.read()["error"]["code"] == "RateLimited" {
+            refused += 1;
+        }
+    }
+    let peak = peak_megabytes(&world);
+    println!("{refused} were refused, and the daemon's peak is {peak:?} MB");
+    assert!(peak < Some(150));
+    assert!((150..400).contains(&refused));
+
+    let large = format!("--data-file {}", world.write("in", vec![0; 8 << 20]));
+    fetch(&helper, &shop, &large).expect_error("RateLimited");
+    assert!(shop.visits().is_empty());
+    assert_eq!(text(&fetch(&other, &shop, "").ok()["body"]).len(), 500_000);
+    drop(callers);
+    until("its share is free again", || fetch(&world, &shop, "").code == 0);
+}
+
+#[test]
+fn large_paid_answers_wait_for_room_and_all_arrive() {
+    let world = World::new();
+    let shop = Site::selling("1", |_| Page::Whole(200, String::new(), vec![b'y'; 1_000_000]));
+    for is_repeat in [false, true] {
+        let mut callers = Vec::new();
+        for number in 0..30 {
+            callers.push(world.spawn(&format!("fetch {} --idempotency-key {number} -o {number}", shop.url)));
+        }
+        for (number, caller) in callers.into_iter().enumerate() {
+            let mut ran = caller.wait();
+            // One that starts while the others fill the share is refused, and has paid nothing.
+            while ran.json["error"]["code"] == "RateLimited" {
+                ran = world.run(&format!("fetch {} --idempotency-key {number} -o {number}", shop.url));
+            }
+            assert_eq!(ran.ok()["replayed"], is_repeat);
+            assert_eq!(std::fs::metadata(world.path(&number.to_string())).unwrap().len(), 1_000_000);
+        }
+    }
+    assert_eq!(shop.paid_visits().len(), 30);
+}
+
+#[test]
+fn uploads_left_on_idle_connections_do_not_starve_another_agent() {
+    let world = World::new();
+    let other = world.add_agent("other");
+    let part = json!({ "body": "AAAA".repeat(7 * 1024) });
+    let upload = |wire: &mut Wire| {
+        eventually("the call is admitted", || {
+            let reply = wire.ask(&Wire::request(&world, "upload", part.clone()));
+            Some(reply).filter(|reply| !text(&reply["error"]["message"]).contains("too many calls"))
+        })
+    };
+    let mut idle = Vec::new();
+    let refusal = 'filling: loop {
+        let mut wire = Wire::to(&world);
+        for _ in 0..50 {
+            let reply = upload(&mut wire);
+            if !reply["error"].is_null() {
+                break 'filling reply;
+            }
+        }
+        idle.push(wire);
+    };
+    assert_eq!(refusal["error"]["code"], "RateLimited");
+
+    let site = Site::new(|visit| Page::text(200, &visit.body.len().to_string()));
+    let flags = format!("--data-file {}", world.write("in", vec![0; 3_000_000]));
+    assert_eq!(text(&fetch(&other, &site, &flags).ok()["body"]), "3000000");
+    assert_eq!(idle.len(), 46);
+}
+
+#[test]
+fn a_challenge_of_many_small_values_is_not_copied_for_each_offer() {
+    let world = World::new();
+    let challenge =
+        json!({ "x402Version": 2, "extensions": vec![0; 100_000], "accepts": vec![offer("1"); 64] });
+    let site = Site::new(move |_| Page::text(402, &challenge.to_string()));
+    fetch(&world, &site, "").expect_error("UnsupportedOffer");
+    let peak = peak_megabytes(&world);
+    assert!(peak < Some(150), "{peak:?} MB");
+}

@@ -1,5 +1,6 @@
 // The official MCP client. Usage: '{url?, token?}'; without a URL it starts `agentpay mcp`.
 // Each line of input is a tool call, or {} for the tool list with its size. Each gets a line of output.
+// {begin: CALL} starts a call without waiting, and {cancel: true} gives it up as the client does at its timeout.
 import { createInterface } from "node:readline";
 import { Client } from "@modelcontextprotocol/sdk/client/index.js";
 import { StdioClientTransport } from "@modelcontextprotocol/sdk/client/stdio.js";
@@ -22,9 +23,27 @@ async function listed() {
   return { ...list, bytes: Buffer.byteLength(text), tokens: getEncoding("cl100k_base").encode(text).length };
 }
 
+/** @param {unknown} error */
+const thrown = (error) => ({ thrown: `${error}` });
+let patience = new AbortController();
+/** @type {Promise<unknown>} */
+let begun = Promise.resolve();
+
+/** @param {any} call */
+async function answer(call) {
+  if (call.begin) {
+    patience = new AbortController();
+    begun = client.callTool(call.begin, undefined, { signal: patience.signal }).catch(thrown);
+    return {};
+  }
+  if (call.cancel) {
+    patience.abort();
+    return begun;
+  }
+  return call.name ? client.callTool(call) : listed();
+}
+
 for await (const line of createInterface({ input: process.stdin })) {
-  const call = JSON.parse(line);
-  const answer = call.name ? client.callTool(call) : listed();
-  console.log(JSON.stringify(await answer.catch((error) => ({ thrown: `${error}` }))));
+  console.log(JSON.stringify(await answer(JSON.parse(line)).catch(thrown)));
 }
 await client.close();

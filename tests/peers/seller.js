@@ -77,6 +77,11 @@ const answer = (request, response) => {
   });
 };
 
+/** @type {Handler} */
+const echoParsed = (request, response) => {
+  response.json({ parsed: request.body ?? null, type: request.get("content-type") ?? null });
+};
+
 /** @type {(...given: Parameters<Handler>) => Promise<void>} */
 const chargeByV1 = async (request, response, next) => {
   /** @type {any} */
@@ -118,6 +123,7 @@ const route = (scheme, extra = {}) => ({
 const chargeByV2 = paymentMiddleware(
   {
     "/v2": route("exact"),
+    "/parsed": route("exact"),
     "/permit2": route("exact", { assetTransferMethod: "permit2" }),
     "/upto": route("upto"),
   },
@@ -140,7 +146,11 @@ const meter = (request, response, next) => {
   next();
 };
 
-const app = express().use(express.raw({ type: () => true, limit: "16mb" }));
+const app = express();
+// An ordinary seller, which sees a body only if its content type is one that it parses.
+const parsers = [express.json(), express.urlencoded(), express.text(), express.raw()];
+app.all("/parsed", parsers, chargeByV2, echoParsed);
+app.use(express.raw({ type: () => true, limit: "16mb" }));
 app.all(["/v2", "/permit2"], chargeByV2, answer);
 app.all("/upto", chargeByV2, meter, answer);
 app.all("/v1", chargeByV1, answer);

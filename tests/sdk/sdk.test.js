@@ -158,6 +158,23 @@ test("a lost fetch pays once", async (t) => {
   same([response.json().forecast, response.payment.replayed], ["sunny", true]);
 });
 
+test("attempts that time out pay once", async (t) => {
+  const [paid, notePaid] = signal();
+  const { url, seen } = await server(t, async (request) => {
+    await forward(request);
+    notePaid();
+    await new Promise(() => {});
+  });
+  await pays(0.01, async () => {
+    const impatient = new AgentPay({ url, timeout: 0.5, retries: 2 });
+    const { idempotencyKey } = await fails("ConnectionFailed", () => impatient.fetch(WEATHER));
+    await paid;
+    const response = await client.fetch(WEATHER, { idempotencyKey });
+    same([response.json().forecast, response.payment.replayed], ["sunny", true]);
+    same(new Set(seen.map((it) => it.headers["idempotency-key"])), new Set([`"${idempotencyKey}"`]));
+  });
+});
+
 test("retries end, and the error has the key", async (t) => {
   const { url, seen } = await server(t, hangUp);
   const order = { ...PAYEE, amount: "3" };
@@ -211,6 +228,12 @@ test("free bodies go both ways", async (t) => {
   same((await echo("grüß", "text/plain")).text(), "grüß");
   same((await echo('"hi"', "application/json")).json(), "hi");
   assert(!shown(seen[0].headers).includes(TOKEN));
+});
+
+test("a body without a content type gets one", async (t) => {
+  const { url } = await server(t, (it) => [200, {}, it.headers["content-type"]]);
+  same((await client.fetch(url, { body: '{"city": "Oslo"}' })).text(), "application/json");
+  same((await client.fetch(url, { body: Uint8Array.of(255) })).text(), "application/octet-stream");
 });
 
 test("a seller's refusal is on the error", async (t) => {

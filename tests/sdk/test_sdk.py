@@ -178,6 +178,22 @@ class Retries(Case):
             response = AgentPay(url).fetch(WEATHER)
         self.assertEqual((response.json()["forecast"], response.payment["replayed"]), ("sunny", True))
 
+    def test_attempts_that_time_out_pay_once(self):
+        paid, over = threading.Event(), threading.Event()
+
+        def withhold(request):
+            forward(request)
+            paid.set()
+            over.wait(60)
+
+        with self.pays("0.01"), server(withhold) as (url, seen):
+            error = self.fails("ConnectionFailed", AgentPay(url, timeout=0.2, retries=2).fetch, WEATHER)
+            paid.wait(60)
+            over.set()
+            response = client.fetch(WEATHER, idempotency_key=error.idempotency_key)
+        self.assertEqual({it.headers["idempotency-key"] for it in seen}, {f'"{error.idempotency_key}"'})
+        self.assertEqual((response.json()["forecast"], response.payment["replayed"]), ("sunny", True))
+
     def test_retries_end_and_the_error_has_the_key(self):
         with self.pays("3"), server(hang_up) as (url, seen):
             error = self.fails("ConnectionFailed", AgentPay(url, retries=1).transfer, **PAYEE, amount="3")
@@ -225,6 +241,11 @@ class Fetching(Case):
         self.assertEqual((binary.content, binary.payment), (b"\xff\x00\xfe", None))
         self.assertEqual((text.text, string.json()), ("grüß", "hi"))
         self.assertNotIn(TOKEN, str(seen[0].headers))
+
+    def test_a_body_without_a_content_type_gets_one(self):
+        with server(lambda it: (200, {}, it.headers.get("content-type", "").encode())) as (url, _):
+            types = [client.fetch(url, body=it).text for it in ('{"city": "Oslo"}', b"\xff")]
+        self.assertEqual(types, ["application/json", "application/octet-stream"])
 
     def test_a_sellers_refusal_is_on_the_error(self):
         with server(lambda _: (404, {}, b"no such city")) as (url, _):

@@ -20,6 +20,10 @@ impl Dialogue {
         Self(process, answers)
     }
 
+    pub fn kill(mut self) {
+        self.0.kill().unwrap();
+    }
+
     pub fn ask(&mut self, question: Value) -> Value {
         writeln!(self.0.stdin.as_ref().unwrap(), "{question}").unwrap();
         let mut line = String::new();

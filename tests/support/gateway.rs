@@ -1,6 +1,8 @@
 //! `agentpay serve`, asked as one agent.
 
-use super::http::{Response, ask};
+use std::net::TcpStream;
+
+use super::http::{Response, ask, begin};
 use super::{Cli, Serving, Value, json, text};
 
 pub struct Gateway {
@@ -36,6 +38,12 @@ impl Gateway {
 
     pub fn ask(&self, line: &str) -> Response {
         ask(&self.server.url, line, &[&format!("x-api-key: {}", self.token)], "")
+    }
+
+    pub fn begin_post(&self, path: &str, key: &str, body: &Value) -> TcpStream {
+        let token = format!("authorization: Bearer {}", self.token);
+        let key = format!("idempotency-key: {key}");
+        begin(&self.server.url, &format!("POST {path}"), &[&token, &key], &body.to_string())
     }
 
     pub fn post(&self, path: &str, key: &str, body: &Value) -> Response {

@@ -38,6 +38,18 @@ pub struct Response {
     pub json: Value,
 }
 
+/// Sends a request in HTTP/1.1, and leaves the answer to be read or abandoned.
+pub fn begin(server: &str, line: &str, headers: &[&str], body: &str) -> TcpStream {
+    let host = server.trim_start_matches("http://");
+    let headers: String = headers.iter().map(|header| format!("{header}\r\n")).collect();
+    let length = body.len();
+    let request =
+        format!("{line} HTTP/1.1\r\nhost: {host}\r\n{headers}content-length: {length}\r\n\r\n{body}");
+    let mut stream = TcpStream::connect(host).unwrap();
+    stream.write_all(request.as_bytes()).unwrap();
+    stream
+}
+
 /// Asks in HTTP/1.0, whose answers end with the connection. `line` is a method and a target.
 pub fn ask(server: &str, line: &str, headers: &[&str], body: &str) -> Response {
     let host = server.trim_start_matches("http://");

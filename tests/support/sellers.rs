@@ -26,7 +26,7 @@ impl Serving {
         Self { url: line[line.find("http").unwrap()..].trim_end_matches(['"', ',']).into(), process }
     }
 
-    /// Sells at `/v1`, `/v2`, `/mpp`, `/permit2` and `/upto`, for Alice.
+    /// Sells at `/v1`, `/v2`, `/mpp`, `/permit2`, `/upto` and `/parsed`, for Alice.
     pub fn official_seller(world: &World, price: &str) -> Self {
         let chain_id =
             u64::from_str_radix(&text(&world.chain.rpc("eth_chainId", json!([])))[2..], 16).unwrap();
