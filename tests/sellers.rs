@@ -331,6 +331,45 @@ fn mpp_names_what_it_cannot_pay_and_can_leave_authorization_to_the_caller() {
     fetch(&world, &seller, "").expect_error("WouldRevert");
 }
 
+#[test]
+fn a_fingerprint_keeps_the_form_in_which_released_versions_stored_it() {
+    use agentpay_ledger::{Database, Ledger, SystemClock};
+    use sha2::{Digest, Sha256};
+
+    let world = World::new();
+    let site = Site::selling("1", |_| Page::text(200, "goods"));
+    let agent = world.admin("agent add buyer").ok();
+    let body = r#"{"city":"Oslo"}"#;
+    let bought = fetch(&world.acting_as(&agent), &site, &format!("--data '{body}' -H 'Accept: */*'")).ok();
+    assert_eq!(site.paid_visits()[0].headers["content-type"], "application/json");
+    world.kill_daemon();
+
+    let (vault, _) = agentpay_vault::Vault::open(&world.home().join("vault.bin"), PASSWORD).unwrap();
+    let database = Database::open(&world.home().join("ledger.db"), vault.expose_ledger_key()).unwrap();
+    let (_ledger, writer) =
+        Ledger::start(database, Arc::new(SystemClock), agentpay_daemon::compile, |_| {}).unwrap();
+    let id = text(&bought["payment_id"]).parse().unwrap();
+    let stored = writer.inspect(|tx| tx.payment(id)).unwrap().fingerprint;
+
+    let url = format!("{}/item", site.url);
+    let request = json!([agent["agent_key_id"], "POST", url, [["accept", b"*/*"]], {}]);
+    assert_eq!(stored, hex::encode(&Sha256::digest(format!("{request}{body}"))[..20]));
+}
+
+#[test]
+fn a_multipart_request_is_told_apart_by_its_content_and_not_by_its_boundary() {
+    let world = World::new();
+    let site = Site::selling("1", |_| Page::text(200, "goods"));
+    let upload = |boundary: &str, content: &str| {
+        let body = world.write("in", format!("--{boundary}\r\n\r\n{content}\r\n--{boundary}--\r\n"));
+        let header = format!("Content-Type: multipart/form-data; boundary={boundary}");
+        fetch(&world, &site, &format!("--data-file {body} -H '{header}' --idempotency-key upload"))
+    };
+    assert_eq!(upload("one", "talk").ok()["replayed"], false);
+    assert_eq!(upload("two", "talk").ok()["replayed"], true);
+    upload("one", "song").expect_error("IdempotencyConflict");
+}
+
 /// The most memory that the daemon has had, on systems that tell.
 fn peak_megabytes(world: &World) -> Option<u64> {
     let status =
@@ -423,6 +462,13 @@ fn uploads_left_on_idle_connections_do_not_starve_another_agent() {
     let flags = format!("--data-file {}", world.write("in", vec![0; 3_000_000]));
     assert_eq!(text(&fetch(&other, &site, &flags).ok()["body"]), "3000000");
     assert_eq!(idle.len(), 46);
+}
+
+#[test]
+fn an_answer_with_more_headers_than_are_held_is_refused() {
+    let world = World::new();
+    let site = Site::new(|_| Page::Whole(200, format!("x-filler: {}\r\n", "x".repeat(200_000)), Vec::new()));
+    mentions(&fetch(&world, &site, "").expect_error("HttpFailed"), "128 KB of headers");
 }
 
 #[test]

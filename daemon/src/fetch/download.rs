@@ -57,9 +57,13 @@ pub fn size_of(answer: &Answer) -> usize {
     headers + answer.body.0.len()
 }
 
+pub fn header_bytes(response: &Response) -> usize {
+    response.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum()
+}
+
 impl Reader {
     pub fn new(response: Response, share: &Arc<Share>) -> Self {
-        let received = response.headers().iter().map(|(name, value)| name.as_str().len() + value.len()).sum();
+        let received = header_bytes(&response);
         Self { response, share: Arc::clone(share), received, held_back: None, failure: None }
     }
 

@@ -8,13 +8,14 @@ use agentpay_protocol::fetch::Fetched;
 use agentpay_protocol::{Code, Error, Result};
 use tokio::time::{Instant, timeout_at};
 
-use super::download::{Download, Reader};
+use super::download::{Download, Reader, header_bytes};
 use super::{Delivery, Errand, sandbox_seller};
 use crate::Engine;
 use crate::callers::unless_left;
 use crate::principal::live_agent;
 
 const MAX_REDIRECTS: usize = 5;
+const MAX_HEADER_BYTES: usize = 128 * 1024;
 const MAX_CHALLENGE_BYTES: usize = 256 * 1024;
 /// A client waits five minutes for a reply, and one call may make two rounds of requests.
 const UNTIL_HEADERS: Duration = Duration::from_secs(120);
@@ -54,8 +55,17 @@ impl Engine {
             self.reach(errand, request)?,
             errand.patience.saturating_sub(started.elapsed()),
         );
+        let receiving = async {
+            let response = sending.await?;
+            let bytes = header_bytes(&response);
+            if bytes > MAX_HEADER_BYTES {
+                return Err(Error::new(Code::HttpFailed, "the server sent more than 128 KB of headers"));
+            }
+            errand.share.wait_for_room(bytes).await;
+            Ok(response)
+        };
         let late = |_| Error::new(Code::HttpFailed, "the request failed: it timed out");
-        timeout_at(started + errand.patience.min(UNTIL_HEADERS), sending).await.map_err(late)?
+        timeout_at(started + errand.patience.min(UNTIL_HEADERS), receiving).await.map_err(late)?
     }
 
     /// Follows redirects from a response on, and notes each. `request` carries no payment.

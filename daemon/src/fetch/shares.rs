@@ -17,8 +17,15 @@ const COMMON_BYTES: usize = 128 * MB;
 const TOTAL_BYTES: usize = 144 * MB;
 const LITTLE_BYTES: usize = 4 * MB;
 
+/// The HTTP client buffers up to about 600 KB of a seller's unfinished headers, and cannot be told to take
+/// less. So fetches are bounded by their number too.
+const COMMON_FETCHES: usize = 256;
+/// What lies between this and `COMMON_FETCHES` is only for agents that have few.
+const TOTAL_FETCHES: usize = 320;
+const FEW_FETCHES: usize = 8;
+
 /// A fetch's task, its buffers towards the seller, and a small answer.
-pub const FETCH_BYTES: usize = 224 * 1024;
+const FETCH_BYTES: usize = 224 * 1024;
 pub const SMALL_ANSWER_BYTES: usize = 16 * 1024;
 /// An answer is held as it was read, for the ledger, and twice on its way to the caller.
 const ANSWER_COPIES: usize = 4;
@@ -26,6 +33,7 @@ const ANSWER_COPIES: usize = 4;
 #[derive(Default)]
 struct Family {
     bytes: usize,
+    fetches: usize,
     /// One of its answers is being read past the share.
     is_overdrawn: bool,
 }
@@ -34,6 +42,7 @@ struct Family {
 struct Usage {
     families: HashMap<String, Family>,
     total: usize,
+    fetches: usize,
 }
 
 #[derive(Default)]
@@ -44,6 +53,7 @@ pub struct Shares {
 
 #[derive(Default)]
 struct Held {
+    is_fetch: bool,
     request: usize,
     answer: usize,
     overdraws: bool,
@@ -65,6 +75,12 @@ impl Usage {
         let own = self.families.get(name).map_or(0, |family| family.bytes) + bytes;
         let most = if own <= LITTLE_BYTES { TOTAL_BYTES } else { COMMON_BYTES };
         own <= FAMILY_BYTES && self.total + bytes <= most
+    }
+
+    fn has_place_for_fetch(&self, name: &str) -> bool {
+        let own = self.families.get(name).map_or(0, |family| family.fetches);
+        let most = if own < FEW_FETCHES { TOTAL_FETCHES } else { COMMON_FETCHES };
+        self.fetches < most
     }
 
     fn add(&mut self, name: &str, bytes: usize) {
@@ -104,7 +120,7 @@ impl Share {
         self.held.lock().unwrap_or_else(PoisonError::into_inner)
     }
 
-    /// Takes room for a request, or refuses at once.
+    /// Takes room for a part of an upload, or refuses at once.
     pub fn take(&self, bytes: usize) -> Result<()> {
         let mut usage = self.shares.usage();
         if !usage.has_room(&self.family, bytes) {
@@ -112,6 +128,19 @@ impl Share {
         }
         usage.add(&self.family, bytes);
         self.held().request += bytes;
+        Ok(())
+    }
+
+    /// Takes room for a fetch with its request's body, or refuses at once.
+    pub fn begin_fetch(&self, body_bytes: usize) -> Result<()> {
+        self.take(FETCH_BYTES + body_bytes)?;
+        let mut usage = self.shares.usage();
+        if !usage.has_place_for_fetch(&self.family) {
+            return Err(no_room());
+        }
+        usage.fetches += 1;
+        usage.family(&self.family).fetches += 1;
+        self.held().is_fetch = true;
         Ok(())
     }
 
@@ -165,8 +194,13 @@ impl Share {
 
 impl Drop for Share {
     fn drop(&mut self) {
-        let request_bytes = self.held().request;
-        self.shares.usage().subtract(&self.family, request_bytes);
+        let mut usage = self.shares.usage();
+        usage.subtract(&self.family, self.held().request);
+        if self.held().is_fetch {
+            usage.fetches -= 1;
+            usage.family(&self.family).fetches -= 1;
+        }
+        drop(usage);
         self.shrink_to(0);
     }
 }

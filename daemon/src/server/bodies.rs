@@ -9,7 +9,7 @@ use agentpay_protocol::{Code, Error, Result};
 
 use super::Server;
 use crate::fetch::Download;
-use crate::fetch::shares::{FETCH_BYTES, SMALL_ANSWER_BYTES, Share};
+use crate::fetch::shares::{SMALL_ANSWER_BYTES, Share};
 use crate::{Principal, Ticket};
 
 #[derive(Default)]
@@ -63,7 +63,7 @@ impl Server {
             Ok(share) => Arc::new(share),
             Err(error) => return Err(self.engine.refuse(ticket, None, error).await),
         };
-        share.take(FETCH_BYTES + body.len())?;
+        share.begin_fetch(body.len())?;
         fetch.body = Body(body);
 
         let (mut fetched, rest) = self.engine.fetch_within(Arc::clone(&share), ticket, fetch).await?;
