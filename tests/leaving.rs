@@ -202,6 +202,35 @@ fn an_answer_that_was_written_but_never_read_goes_to_the_retry() {
 }
 
 #[test]
+fn a_client_that_leaves_the_proxy_in_the_middle_of_a_body_gets_all_of_it_on_its_retry() {
+    let world = World::new();
+    let site = Site::selling("1", |_| Page::Slow(b"goods".into(), 700));
+    let proxy = proxy_of(&world);
+    let first = buy_through(&proxy, &world, &site);
+    first.peek(&mut [0]).unwrap();
+    drop(first);
+
+    let retry = answer_on(&buy_through(&proxy, &world, &site));
+    assert_eq!(retry.headers["x-agentpay-replayed"], "true");
+    assert_eq!(retry.body, b"goods");
+    assert_eq!(site.paid_visits().len(), 1);
+}
+
+#[test]
+fn idle_clients_of_the_proxy_do_not_hold_the_room_of_answers_that_they_have_read() {
+    let world = World::new();
+    let site = Site::selling("1", |_| Page::Whole(200, String::new(), vec![b'y'; 1_000_000]));
+    let proxy = proxy_of(&world);
+    let token = format!("x-agentpay-token: {}", world.token());
+    let mut idle = Vec::new();
+    for number in 0..16 {
+        let caller = http::begin(&proxy.url, &format!("GET /{}/{number}", site.url), &[&token], "");
+        assert_eq!(answer_on(&caller).path, "200");
+        idle.push(caller);
+    }
+}
+
+#[test]
 fn callers_of_the_proxy_that_stay_or_have_their_answer_are_separate_payments() {
     let world = World::new();
     let seller = SlowSeller::new();

@@ -157,6 +157,17 @@ impl Share {
         Ok(text)
     }
 
+    /// The request's body is no longer in memory.
+    pub fn release_body(&self) {
+        self.release(Resource::BodyBytes);
+    }
+
+    fn release(&self, resource: Resource) {
+        let mut families = locked(&self.shares.0);
+        let amount = locked(&self.held).remove(&resource).unwrap_or_default();
+        *families.entry(self.family.clone()).or_default().entry(resource).or_default() -= amount;
+    }
+
     /// Keeps the share until the response has been written, or its stream has ended.
     pub async fn hold_during(self: Arc<Self>, response: Response) -> Result<Response> {
         let (head, body) = response.into_parts();
@@ -198,10 +209,8 @@ impl AsRef<[u8]> for HeldBytes {
 
 impl Drop for Share {
     fn drop(&mut self) {
-        let mut families = locked(&self.shares.0);
-        let own = families.entry(self.family.clone()).or_default();
-        for (resource, amount) in locked(&self.held).drain() {
-            *own.entry(resource).or_default() -= amount;
+        for resource in [Resource::Requests, Resource::BodyBytes, Resource::LargeAnswers] {
+            self.release(resource);
         }
     }
 }

@@ -182,6 +182,12 @@ impl Client {
         self.call(Call::Fetch(Box::new(fetch)))
     }
 
+    /// A large answer counts against the agent's share until its connection closes or begins another
+    /// request. A client that stays connected begins an empty one with this.
+    pub fn release_answer(&mut self) {
+        let _ = self.call::<Value>(Call::Upload { body: Body::default() });
+    }
+
     /// Hands over an answer's body as it comes.
     pub fn read_on(
         &mut self,

@@ -14,8 +14,8 @@ use axum_server::accept::Accept;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::net::TcpStream;
 
-/// A client that stays connected this long after the last byte has its answer.
-const LINGER: Duration = Duration::from_secs(1);
+/// A client that stays connected this long after the last byte is taken to have its answer.
+const LINGER: Duration = Duration::from_secs(10);
 
 enum Sign {
     Written,
@@ -44,7 +44,7 @@ impl Delivery {
         matches!(self.0.recv(), Ok(Sign::Written))
     }
 
-    /// For an answer that is written. It blocks for a moment.
+    /// For an answer that is written. It blocks until the client asks again or closes, or for `LINGER`.
     pub fn is_read(&self) -> bool {
         match self.0.recv_timeout(LINGER) {
             Ok(Sign::Released(socket)) => ends_cleanly(socket).unwrap_or(false),

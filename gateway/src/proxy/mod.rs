@@ -168,11 +168,11 @@ struct Carrier {
     parts: mpsc::Sender<Result<Part>>,
     delivery: Delivery,
     under_way: Option<UnderWay>,
-    _share: Arc<Share>,
+    share: Arc<Share>,
 }
 
 impl Carrier {
-    fn run(self, head: oneshot::Sender<Fetched>) {
+    fn run(mut self, head: oneshot::Sender<Fetched>) {
         self.carry(head);
         // In this order, a retry that gives way to this request finds its payment without a caller.
         self.link.close();
@@ -180,9 +180,11 @@ impl Carrier {
     }
 
     /// The payment is acknowledged only once the client has read the whole answer.
-    fn carry(&self, head: oneshot::Sender<Fetched>) {
+    fn carry(&mut self, head: oneshot::Sender<Fetched>) {
         let connected = self.link.connect(&self.home, self.auth.clone());
         let asked = connected.and_then(|mut client| Ok((client.fetch(&self.fetch)?, client)));
+        self.fetch.body = Body::default();
+        self.share.release_body();
         let (mut fetched, mut client) = match asked {
             Ok(asked) => asked,
             Err(error) => {
@@ -211,12 +213,14 @@ impl Carrier {
                 return;
             }
         }
-        if self.delivery.is_written()
-            && let Some(payment) = to_acknowledge
-            && payment.idempotency_key.is_none()
-            && self.delivery.is_read()
-        {
-            client.acknowledge(&payment);
+        if !self.delivery.is_written() {
+            return;
+        }
+        if let Some(payment) = to_acknowledge.filter(|payment| payment.idempotency_key.is_none()) {
+            client.release_answer();
+            if self.delivery.is_read() {
+                client.acknowledge(&payment);
+            }
         }
     }
 
@@ -295,8 +299,7 @@ impl Proxy {
         let (parts, parts_received) = mpsc::channel(1);
         let (witness, delivery) = delivery::watch();
         let recipient = Recipient { parts: parts_received, presence: link.presence(), connection, witness };
-        let carrier =
-            Carrier { home: self.home, auth, fetch, link, parts, delivery, under_way, _share: share };
+        let carrier = Carrier { home: self.home, auth, fetch, link, parts, delivery, under_way, share };
         tokio::task::spawn_blocking(move || carrier.run(head));
         let fetched = answered.await.map_err(Error::internal)?;
         Ok(recipient.respond(&fetched))
