@@ -42,6 +42,9 @@ pub struct Fetch {
     pub headers: Vec<(String, String)>,
     /// It follows what was sent with `upload` on this connection.
     pub body: Body,
+    /// A body without a content type is sent so. Otherwise the daemon gives it one.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub untyped_body: bool,
     /// Pay in this protocol only.
     pub protocol: Option<Protocol>,
     pub max_amount: Option<Amount>,
@@ -177,6 +180,12 @@ impl Client {
             self.upload(&std::mem::take(&mut fetch.body.0))?;
         }
         self.call(Call::Fetch(Box::new(fetch)))
+    }
+
+    /// A large answer counts against the agent's share until its connection closes or begins another
+    /// request. A client that stays connected begins an empty one with this.
+    pub fn release_answer(&mut self) {
+        let _ = self.call::<Value>(Call::Upload { body: Body::default() });
     }
 
     /// Hands over an answer's body as it comes.
