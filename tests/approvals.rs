@@ -144,7 +144,9 @@ fn limits_revocation_and_freeze_are_checked_again_after_the_approval() {
         world.admin(&format!("payment wait {}", text(&request["payment_id"])))
     };
     world.admin("agent revoke other").ok();
-    approve(&revoked).expect_error("Unauthorized");
+    let id = text(&revoked["payment_id"]);
+    world.admin(&format!("approve {id}")).expect_error("ApprovalExpired");
+    world.admin(&format!("payment wait {id}")).expect_error("Unauthorized");
     world.admin("freeze").ok();
     approve(&frozen).expect_error("Frozen");
     world.admin("unfreeze").ok();

@@ -145,6 +145,6 @@ fn the_requests_of_a_revoked_agent_leave_the_inbox() {
     assert_eq!(rows(&world.admin("approvals").ok()).len(), 2);
 
     world.admin("revoke-agent-key --agent-key-id hired").ok();
-    assert_eq!(world.admin("approvals").ok(), json!([]));
+    assert_eq!(world.plain("admin approvals").trim(), "Nothing waits for approval.");
     world.admin(&format!("approve {}", text(&payment["payment_id"]))).expect_error("ApprovalExpired");
 }

@@ -222,7 +222,6 @@ pub fn end_requests_of_dead_agents(tx: &mut Tx) -> Result<()> {
     for mut payment in tx.in_stage(Stage::Waiting, u32::MAX)? {
         if let Some(why) = why_dead(payment.agent) {
             tx.audit("daemon", "expired", json!({ "payment_id": payment.id, "why": why.message }))?;
-            let why = Error::new(Code::ApprovalExpired, why.message);
             ending::close_unsigned(tx, &mut payment, Status::Expired, why)?;
         }
     }

@@ -103,15 +103,24 @@ pub fn verify_backup(home: &Home, path: &Path, password: &Secret) -> Result<Vec<
 }
 
 /// Much may have happened since the backup, so nothing is signed until the chain has been asked.
-fn mark_restored(tx: &mut Tx, token_hash: [u8; 32]) -> Result<uuid::Uuid> {
+pub fn mark_restored(tx: &mut Tx) -> Result<()> {
     expire_open_requests(tx, None)?;
     let mut settings = tx.config().settings.clone();
     settings.frozen_before_restore.get_or_insert(settings.frozen);
     settings.frozen = true;
-    let id = settings.home_agent.unwrap_or_default();
-    settings.agents.iter_mut().filter(|agent| agent.id == id).for_each(|agent| agent.token_hash = token_hash);
     tx.audit("admin", "restored", json!({}))?;
-    tx.set_settings(settings, None).map(|()| id)
+    tx.set_settings(settings, None)
+}
+
+/// A backup has no agent's token, so the one that is saved in the home gets a new one.
+fn renew_home_agent(tx: &mut Tx, token_hash: [u8; 32]) -> Result<uuid::Uuid> {
+    let mut settings = tx.config().settings.clone();
+    let id = settings.home_agent.unwrap_or_default();
+    for agent in settings.agents.iter_mut().filter(|agent| agent.id == id) {
+        agent.token_hash = token_hash;
+    }
+    tx.set_settings(settings, None)?;
+    Ok(id)
 }
 
 /// The vault gets its name last, so a restore that was interrupted can simply be run again.
@@ -122,7 +131,8 @@ pub fn restore(home: &Home, path: &Path, password: &Secret) -> Result<Created> {
     let (vault, mut writer) = open(home, path, &home.dir, password)?;
     let agent_auth_token = new_token()?;
     let hash = token_hash(&agent_auth_token);
-    let agent_key_id = writer.run_now(move |tx| mark_restored(tx, hash))?;
+    let agent_key_id =
+        writer.run_now(move |tx| mark_restored(tx).and_then(|()| renew_home_agent(tx, hash)))?;
     drop(writer);
     home.save_agent(agent_key_id, agent_auth_token.clone())?;
     let placed = std::fs::rename(home.dir.join(VAULT_DRAFT), home.vault())

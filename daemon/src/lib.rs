@@ -28,7 +28,7 @@ mod turns;
 mod watch;
 
 pub use admin::Resolution;
-pub use backup::{addresses, restore, verify_backup};
+pub use backup::{addresses, mark_restored, restore, verify_backup};
 pub use callers::Caller;
 pub use catalog::compile;
 pub use engine::Engine;

@@ -9,6 +9,7 @@ use std::path::{Path, PathBuf};
 
 use agentpay_protocol::home::file_error;
 use agentpay_protocol::{Code, Error, Result};
+use rusqlite::backup::Backup;
 use rusqlite::{Connection, OpenFlags};
 use zeroize::Zeroizing;
 
@@ -49,6 +50,12 @@ impl Database {
     /// A ledger that lasts as long as the value does.
     pub fn in_memory(settings: &Settings) -> Result<Self> {
         Self::initialise(Connection::open_in_memory().map_err(storage)?, settings)
+    }
+
+    pub(crate) fn copy_to_memory(&self) -> Result<Self> {
+        let mut copy = Connection::open_in_memory().map_err(storage)?;
+        Backup::new(&self.connection, &mut copy).and_then(|backup| backup.step(-1)).map_err(storage)?;
+        Ok(Self::with(copy, None))
     }
 
     /// A missing or empty file is an error: it must never pass for a fresh budget.

@@ -227,6 +227,9 @@ pub struct Payment {
     /// The ledger did not sign it, and took it in from the chain.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub adopted: bool,
+    /// It was open when the ledger was found to be behind, so a newer ledger may have paid it in another way.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub may_be_paid_elsewhere: bool,
     pub yielded: bool,
     pub cancel_requested: bool,
     /// The admin asked for it, or for its cancellation.
@@ -276,6 +279,7 @@ impl Payment {
             replaced_by: None,
             delegation: None,
             adopted: false,
+            may_be_paid_elsewhere: false,
             yielded: false,
             cancel_requested: false,
             by_admin: false,
@@ -309,10 +313,12 @@ impl Payment {
     }
 
     /// Whether it is proven that nothing was paid, and nothing can be. A token that logged nothing may
-    /// have moved, and so may a transaction from elsewhere that replaced it.
+    /// have moved, and so may a transaction from elsewhere.
     pub fn is_void(&self) -> bool {
         let succeeded = self.mined.as_ref().is_some_and(|mined| mined.receipt.success);
-        let may_have_moved = (succeeded && self.status != Status::Cancelled) || self.replaced_by.is_some();
+        let may_have_moved = (succeeded && self.status != Status::Cancelled)
+            || self.replaced_by.is_some()
+            || self.may_be_paid_elsewhere;
         self.is_final && !matches!(self.status, Status::Confirmed | Status::Signed) && !may_have_moved
     }
 

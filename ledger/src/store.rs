@@ -173,6 +173,10 @@ impl Store {
         self.is_quiet && !self.database.wants_room()
     }
 
+    pub fn database(&self) -> &Database {
+        &self.database
+    }
+
     pub fn into_database(self) -> Database {
         self.database
     }

@@ -72,6 +72,11 @@ impl Writer {
         read(&self.store.tx())
     }
 
+    /// A snapshot of a ledger that is in memory.
+    pub fn copy_to_memory(&self) -> Result<Database> {
+        self.store.database().copy_to_memory()
+    }
+
     /// Drops the jobs that wait, as a crash would.
     pub fn into_database(self) -> Database {
         self.store.into_database()

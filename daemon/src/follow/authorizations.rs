@@ -26,6 +26,8 @@ pub struct Open {
     pub id: Uuid,
     pub authorization: Authorization,
     pub footprint: Footprint,
+    /// Its place among the open ones, which are oldest first within a family.
+    pub position: usize,
     signed_at_block: Option<u64>,
     /// The first half of the signature, which calldata that carries it has too.
     r: Option<B256>,
@@ -42,6 +44,7 @@ impl Open {
             id: payment.id,
             authorization,
             footprint: payment.action.footprint(),
+            position: 0,
             signed_at_block: payment.signed_at_block,
             r: signed.and_then(|signed| signed.signature.first_chunk::<32>()).map(B256::from),
         }))

@@ -4,6 +4,7 @@
 //! head, and the reading is acted on once that block is final. Each family has its own turn in every
 //! pass, so that none can hold up another's.
 
+use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet, HashMap, VecDeque};
 use std::time::Duration;
 
@@ -78,6 +79,14 @@ impl Readings {
 }
 
 impl Subject {
+    /// Later for a newer authorization, which is likelier to be used soon.
+    fn position(&self) -> usize {
+        match self {
+            Self::Nonce(rivals) => rivals[0].position,
+            Self::Allowance { .. } => usize::MAX,
+        }
+    }
+
     fn has_lapsed(&self, at: &Head) -> bool {
         matches!(self, Self::Nonce(rivals) if rivals.iter().any(|open| at.timestamp > open.authorization.deadline))
     }
@@ -182,13 +191,13 @@ impl Follower {
     /// What may have changed since it was last read, the most likely first.
     async fn subjects_by_family(&mut self, scene: &Scene) -> Result<BTreeMap<String, Vec<(Key, Subject)>>> {
         let mut subjects: BTreeMap<Key, (String, Subject)> = BTreeMap::new();
-        for open in self.open_authorizations().await? {
+        for (position, open) in self.open_authorizations().await?.into_iter().enumerate() {
             let key = Key::Nonce(NonceId::of(&open.authorization));
             let family = open.footprint.payer.root().to_owned();
             if let (_, Subject::Nonce(rivals)) =
                 subjects.entry(key).or_insert((family, Subject::Nonce(Vec::new())))
             {
-                rivals.push(open);
+                rivals.push(Open { position, ..open });
             }
         }
         for payment in self.job(|tx, lane| tx.in_lane(lane, Stage::Allowing, None, u32::MAX)).await? {
@@ -222,7 +231,8 @@ impl Follower {
             subjects.sort_by_cached_key(|(key, subject)| {
                 let last_block = last_read.get(key).map(|(number, _)| *number);
                 // Lapsed ones go first, unless their contract would not answer since.
-                (!subject.has_lapsed(&scene.head) || unanswered.contains(key), last_block)
+                let can_wait = !subject.has_lapsed(&scene.head) || unanswered.contains(key);
+                (can_wait, last_block, Reverse(subject.position()))
             });
         }
         Ok(by_family)

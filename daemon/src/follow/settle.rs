@@ -318,6 +318,7 @@ fn deserves_another_nonce(dead: &Payment) -> bool {
     dead.broadcast
         && !dead.yielded
         && !dead.cancel_requested
+        && !dead.may_be_paid_elsewhere
         && dead.options.nonce.is_none()
         && dead.nonce_span() == 1
         && nonces.len() < MAX_NONCES

@@ -1,6 +1,6 @@
 //! Turns a spend that only the chain knows into a payment, so that it counts in limits and in the books.
 
-use agentpay_chain::calldata::{Flow, FlowKind};
+use agentpay_chain::calldata::{Flow, FlowKind, Meaning, decode};
 use agentpay_chain::node::{At, Head, Message};
 use agentpay_chain::{B256, RpcError, effects, fees};
 use agentpay_ledger::{FOR_GOOD, Mined, Payment, Settings, Tx};
@@ -93,6 +93,15 @@ impl ChainView {
                 Message { from: sent.from, to: sent.to, value: sent.value, data: Default::default() };
             let before = At::Block(receipt.block_number.saturating_sub(1));
             spend.flows = effects::outflows(&self.node, self.wallet, &receipt.logs, before).await;
+            // An allowance that it set counts, even if that is less than the one before.
+            if let Some(Ok(Meaning::Known { flow, .. })) =
+                sent.to.map(|to| decode(self.wallet, to, &sent.input))
+                && flow.kind != FlowKind::Transfer
+                && flow.owner == self.wallet
+                && effects::shows(&receipt.logs, &flow)
+            {
+                spend.flows = vec![flow];
+            }
         }
         self.as_payment(settings, spend)
     }

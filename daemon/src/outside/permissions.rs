@@ -109,7 +109,7 @@ impl Permissions {
     /// The positions of the transfers that nothing allows. Each of the others uses up what allows it.
     pub fn unexplained(&mut self, outflow: &Outflow) -> Vec<usize> {
         let mut left = self.beyond_authorizations(outflow);
-        if self.is_unbounded || self.knows_each_authorization(outflow) {
+        if self.knows_each_authorization(outflow) {
             left.retain(|index| !self.take(&outflow.transfers[*index]));
         }
         left

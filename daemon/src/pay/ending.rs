@@ -21,22 +21,31 @@ pub fn close_unsigned(tx: &mut Tx, payment: &mut Payment, status: Status, why: E
     tx.save(payment)
 }
 
-/// Ends the requests of a wallet, or of all, that a ledger which was behind has as open.
+/// What a ledger that was behind has as open, for one wallet or for all, may have been paid since. So its
+/// requests end, and its transactions keep their nonces and are never signed for another.
 pub fn expire_open_requests(tx: &mut Tx, wallet: Option<&str>) -> Result<()> {
-    for stage in [Stage::Waiting, Stage::Cleared] {
+    for stage in [Stage::Waiting, Stage::Cleared, Stage::Sending, Stage::Mined, Stage::Yielded, Stage::Unsent]
+    {
         for mut payment in tx.in_stage(stage, u32::MAX)? {
-            if wallet.is_none_or(|wallet| wallet == payment.action.payer.wallet) {
-                let message = "the ledger was behind the chain, so the request may have been paid meanwhile";
-                close_unsigned(
-                    tx,
-                    &mut payment,
-                    Status::Expired,
-                    Error::new(Code::ApprovalExpired, message),
-                )?;
+            if wallet.is_some_and(|wallet| wallet != payment.action.payer.wallet) {
+                continue;
+            }
+            if payment.nonce.is_some() {
+                payment.may_be_paid_elsewhere = true;
+                tx.save(&mut payment)?;
+            } else {
+                let why = Error::new(Code::ApprovalExpired, "the ledger was behind the chain");
+                close_as_maybe_paid(tx, &mut payment, why)?;
             }
         }
     }
     Ok(())
+}
+
+pub fn close_as_maybe_paid(tx: &mut Tx, payment: &mut Payment, mut why: Error) -> Result<()> {
+    why.message.push_str("; this request may have been paid by a newer ledger, so it is not signed");
+    payment.may_be_paid_elsewhere = true;
+    close_unsigned(tx, payment, Status::Expired, why)
 }
 
 /// Ends a payment that has waited too long for a person or for a nonce. Says whether it did.

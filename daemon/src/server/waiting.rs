@@ -17,6 +17,12 @@ const MAX_WATCH: Duration = Duration::from_secs(60);
 /// How often a watcher checks on its caller and, for a payment that others send, on the chain.
 const WATCH_STEP: Duration = Duration::from_millis(500);
 
+async fn caller_has_left(ticket: &Ticket) {
+    while ticket.caller.is_connected() {
+        tokio::time::sleep(WATCH_STEP).await;
+    }
+}
+
 impl Server {
     /// One search runs at a time, and goes on when its caller has stopped waiting.
     pub(super) fn look_for_incoming(&self) -> tokio::task::JoinHandle<()> {
@@ -64,6 +70,7 @@ impl Server {
             }
             tokio::select! {
                 _ = news.changed() => {}
+                () = caller_has_left(ticket) => return Ok(answer),
                 _ = stopping.wait_for(|stopping| *stopping) => return Ok(answer),
                 () = tokio::time::sleep_until(deadline) => return Ok(answer),
             }

@@ -1,13 +1,10 @@
 //! A year of schedules with random downtime, against a calendar that is worked out by hand.
 
 use std::collections::BTreeSet;
-use std::sync::atomic::AtomicBool;
-use std::sync::{Arc, Mutex};
-use std::task::{Context, Poll, Waker};
-use std::time::Duration;
+use std::sync::Arc;
 
 use agentpay_chain::Address;
-use agentpay_daemon::{Pace, Principal, Ticket};
+use agentpay_daemon::{Pace, Principal};
 use agentpay_ledger::{Database, Mandate};
 use agentpay_policy::{List, RuleSpec};
 use agentpay_protocol::Amount;
@@ -15,8 +12,7 @@ use agentpay_protocol::view::Status;
 use jiff::Timestamp;
 use serde_json::json;
 
-use crate::network::{Outside, Shared};
-use crate::run::{Connection, Daemon, boot, home};
+use crate::daemon::{Connection, Daemon, Home};
 
 const HOUR: i64 = 3_600;
 const DAY: i64 = 24 * HOUR;
@@ -47,16 +43,6 @@ fn moment(zone: usize, day: i64, seconds: i64) -> i64 {
     (wanted - 12 * HOUR..).step_by(1_800).find(|at| at + offset(*at) * HOUR >= wanted).unwrap()
 }
 
-fn drive<T>(daemon: &mut Daemon, work: impl Future<Output = T>) -> T {
-    let mut work = std::pin::pin!(work);
-    loop {
-        if let Poll::Ready(done) = work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
-            return done;
-        }
-        daemon.writer.commit_waiting();
-    }
-}
-
 struct Plan {
     name: String,
     catch_up: &'static str,
@@ -83,15 +69,9 @@ fn add_schedules(daemon: &mut Daemon) -> Vec<Plan> {
                 "kind": "add_schedule", "name": name, "network": "sandbox", "token": "usd", "to": Address::repeat_byte(9), "amount": "0.01",
                 "repeat": repeat, "timezone": timezone, "start": format!("2027-01-31T{time}"), "until": "2028-01-30", "catch_up": catch_up,
             });
-            let (engine, expires_at) =
-                (Arc::clone(&daemon.engine), daemon.ledger.clock().now() + Duration::from_secs(60));
-            let ticket = Ticket {
-                id: uuid::Uuid::new_v4(),
-                expires_at,
-                principal: Principal::Admin,
-                caller: Arc::new(Connection(AtomicBool::new(true))),
-            };
-            drive(daemon, engine.change(ticket, serde_json::from_value(change).unwrap())).unwrap();
+            let engine = Arc::clone(&daemon.engine);
+            let ticket = daemon.ticket(Principal::Admin, Connection::open());
+            daemon.drive(engine.change(ticket, serde_json::from_value(change).unwrap())).unwrap();
             let seconds = if time == "01:30" { 5_400 } else { 9_000 };
             plans.push(Plan {
                 name,
@@ -115,23 +95,23 @@ fn expected(plan: &Plan, downtimes: &[(i64, i64)]) -> Vec<(String, i64)> {
 
 #[test]
 fn a_year_of_schedules_pays_what_the_calendar_says() {
-    let (mut dice, changed) = (fastrand::Rng::with_seed(2027), Arc::default());
+    let mut dice = fastrand::Rng::with_seed(2027);
     let limit = RuleSpec {
         name: "limit".into(),
         token: Some(List::one("usd")),
         daily: Some(Amount::whole(100)),
         ..RuleSpec::default()
     };
-    let (keys, lane, settings) = home(limit);
-    let outside = Shared(Arc::new(Mutex::new(Outside::new(1, lane.wallet.parse().unwrap()))));
+    let (home, settings) = Home::new(1, vec![limit]);
+    let outside = &home.outside;
     outside.get().is_calm = true;
-    let mut daemon = boot(Database::in_memory(&settings).unwrap(), &outside, &keys, &lane, &changed);
+    let mut daemon = home.boot(Database::in_memory(&settings).unwrap());
     let (plans, mut downtimes) = (add_schedules(&mut daemon), Vec::new());
     loop {
         let (engine, mut follower) = (Arc::clone(&daemon.engine), daemon.idle_follower.take().unwrap());
-        let next = drive(&mut daemon, engine.run_schedules()).unwrap();
-        while drive(&mut daemon, follower.pass(true)).unwrap() != Pace::Idle {
-            outside.get().mine();
+        let next = daemon.drive(engine.run_schedules()).unwrap();
+        while daemon.drive(follower.pass(true)).unwrap() != Pace::Idle {
+            outside.get().mine(1);
         }
         daemon.idle_follower = Some(follower);
         let (Some(next), now) = (next, outside.get().time.as_second()) else { break };
@@ -140,7 +120,7 @@ fn a_year_of_schedules_pays_what_the_calendar_says() {
         outside.get().time = Timestamp::from_second(until).unwrap();
         if is_down {
             downtimes.push((now, until));
-            daemon = boot(daemon.writer.into_database(), &outside, &keys, &lane, &changed);
+            daemon = home.boot(daemon.writer.into_database());
         }
     }
 
@@ -161,7 +141,7 @@ fn a_year_of_schedules_pays_what_the_calendar_says() {
         Vec::from_iter(wanted.symmetric_difference(&made.iter().cloned().collect())),
         Vec::<&(String, i64)>::new()
     );
-    assert_eq!((made.len(), outside.get().next_nonce() as usize), (wanted.len(), wanted.len()));
+    assert_eq!((made.len(), outside.get().chain.head().state.nonce as usize), (wanted.len(), wanted.len()));
     assert!(
         downtimes.len() > 10 && (1_000..plans.iter().map(|plan| plan.due.len()).sum()).contains(&made.len())
     );

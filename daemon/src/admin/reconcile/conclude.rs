@@ -87,6 +87,7 @@ fn note_survey(tx: &mut Tx, survey: &Survey, resolution: Resolution) -> Result<(
         return pulls::note_logs_read(tx, lane, head);
     }
     if resolution == Resolution::Dismiss {
+        expire_open_requests(tx, Some(&lane.wallet))?;
         let mut state = tx.lane(lane)?;
         state.first_count.get_or_insert(count);
         state.mined_count.get_or_insert(0);

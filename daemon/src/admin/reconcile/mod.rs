@@ -13,6 +13,7 @@ use agentpay_protocol::{Result, Wei};
 use survey::Survey;
 
 use crate::outside::adopt;
+use crate::pay::ending::expire_open_requests;
 use crate::{Engine, names};
 
 const ADOPTED_PER_JOB: usize = 200;
@@ -73,6 +74,8 @@ impl Engine {
     }
 
     async fn adopt(&self, survey: &Survey) -> Result<()> {
+        let wallet = survey.lane.wallet.clone();
+        self.ledger.run(move |tx| expire_open_requests(tx, Some(&wallet))).await?;
         // Each job leaves the meters right, so that a crash between two loses no charge.
         for payments in survey.missing.chunks(ADOPTED_PER_JOB) {
             let payments = payments.to_vec();

@@ -1,0 +1,124 @@
+//! The daemon's real payment logic and ledger, with nothing that runs by itself.
+
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Mutex};
+use std::task::{Context, Poll, Waker};
+use std::time::Duration;
+
+use agentpay_chain::address::network_id;
+use agentpay_daemon::{Caller, Engine, Follower, Principal, Ticket};
+use agentpay_ledger::{Agent, Committed, Database, Lane, Ledger, Settings, Wallet, Writer};
+use agentpay_policy::{Entry, RuleSpec, Source};
+use agentpay_protocol::frame::Secret;
+use agentpay_sandbox::CHAIN_ID;
+use agentpay_vault::{Keyring, SignError, Signature, Signer, WalletKey};
+use uuid::Uuid;
+
+use crate::chain::CONFIRMATIONS;
+use crate::outside::{START, Shared};
+
+pub const AGENTS: [Uuid; 2] = [Uuid::from_u128(1), Uuid::from_u128(2)];
+
+pub struct Connection(pub AtomicBool);
+
+impl Connection {
+    pub fn open() -> Arc<Self> {
+        Arc::new(Self(AtomicBool::new(true)))
+    }
+
+    /// Says whether it was open.
+    pub fn close(&self) -> bool {
+        self.0.swap(false, SeqCst)
+    }
+}
+
+impl Caller for Connection {
+    fn is_connected(&self) -> bool {
+        self.0.load(SeqCst)
+    }
+}
+
+/// The same keys, as a signer that must not see bytes before they are on disk.
+struct Elsewhere(Arc<Keyring>);
+
+impl Signer for Elsewhere {
+    fn sign(&self, account: &str, payload: &[u8]) -> Result<Signature, SignError> {
+        self.0.sign(account, payload)
+    }
+
+    fn derive_nonce(&self, account: &str, label: &[u8]) -> Result<[u8; 32], SignError> {
+        self.0.derive_nonce(account, label)
+    }
+}
+
+/// What outlasts a crash, beside the ledger.
+pub struct Home {
+    pub keys: Arc<Keyring>,
+    pub lane: Lane,
+    pub outside: Shared,
+    /// The payments that commits have changed, since they were last taken from here.
+    pub changed: Arc<Mutex<Vec<Uuid>>>,
+}
+
+pub struct Daemon {
+    pub ledger: Ledger,
+    pub engine: Arc<Engine>,
+    pub writer: Writer,
+    pub idle_follower: Option<Box<Follower>>,
+}
+
+impl Home {
+    /// A wallet on one network, with two agents and these rules.
+    pub fn new(seed: u64, rules: Vec<RuleSpec>) -> (Self, Settings) {
+        let key = WalletKey::from_bytes(&[7; 32]).unwrap();
+        let lane = Lane { wallet: key.account(), network: network_id(CHAIN_ID) };
+        let keys = Arc::new(Keyring::default());
+        keys.insert(Arc::new(key));
+
+        let wallet = Wallet::new("main".into(), lane.wallet.clone(), false, START);
+        let mut settings =
+            agentpay_daemon::initial_settings(wallet, AGENTS[0], &Secret::new("token"), true, START).unwrap();
+        settings.agents.push(Agent { id: AGENTS[1], name: "other".into(), ..settings.agents[0].clone() });
+        settings.networks.retain(|network| network.id == lane.network);
+        settings.networks[0].confirmations = CONFIRMATIONS as u64;
+        settings.tokens.retain(|token| token.asset.network == lane.network);
+        let as_entry = |spec: RuleSpec| Entry { id: spec.name.clone(), source: Source::File, spec };
+        settings.rules = rules.into_iter().map(as_entry).collect();
+
+        let outside = Shared::new(seed, lane.wallet.parse().unwrap());
+        (Self { keys, lane, outside, changed: Arc::default() }, settings)
+    }
+
+    pub fn boot(&self, database: Database) -> Daemon {
+        let changed = Arc::clone(&self.changed);
+        let observer = move |committed: &Committed| changed.lock().unwrap().extend(&committed.payments);
+        let clock = Arc::new(self.outside.clone());
+        let (ledger, writer) = Ledger::start(database, clock, agentpay_daemon::compile, observer).unwrap();
+        let signer: Arc<dyn Signer> = match self.outside.get().dice.bool() {
+            true => self.keys.clone(),
+            false => Arc::new(Elsewhere(self.keys.clone())),
+        };
+        let engine = Arc::new(Engine::new(ledger.clone(), signer, Arc::new(self.outside.clone())));
+        let idle_follower = Some(Box::new(Follower::new(Arc::clone(&engine), self.lane.clone())));
+        Daemon { ledger, engine, writer, idle_follower }
+    }
+}
+
+impl Daemon {
+    pub fn ticket(&self, principal: Principal, caller: Arc<Connection>) -> Ticket {
+        let expires_at = self.ledger.clock().now() + Duration::from_secs(120);
+        Ticket { id: Uuid::new_v4(), expires_at, principal, caller }
+    }
+
+    /// Runs one piece of work to its end, with nothing else going on.
+    pub fn drive<T>(&mut self, work: impl Future<Output = T>) -> T {
+        let mut work = std::pin::pin!(work);
+        loop {
+            if let Poll::Ready(done) = work.as_mut().poll(&mut Context::from_waker(Waker::noop())) {
+                return done;
+            }
+            self.writer.commit_waiting();
+        }
+    }
+}

@@ -1,0 +1,236 @@
+//! What agents want paid once, and ask for until they have an answer.
+
+use std::sync::Arc;
+
+use agentpay_chain::address::network_id;
+use agentpay_chain::typed_data;
+use agentpay_daemon::{Engine, Paid, Ticket};
+use agentpay_protocol::batch::{Batch, PayRows, Row};
+use agentpay_protocol::call::{Labels, Operation, Quantity, Scheme, Spend};
+use agentpay_protocol::fetch::Fetch;
+use agentpay_protocol::view::{self, Status};
+use agentpay_protocol::{Amount, Period, Result, Wei};
+use agentpay_sandbox::CHAIN_ID;
+use alloy_primitives::{Address, Bytes};
+use jiff::Timestamp;
+use uuid::Uuid;
+
+use crate::chain::decode;
+use crate::daemon::{AGENTS, Connection};
+use crate::judge::DOLLAR;
+use crate::outside::Released;
+
+/// Few, so that orders are often equal.
+pub const PAYEES: [Address; 2] = [Address::repeat_byte(0x11), Address::repeat_byte(0x22)];
+const DOLLARS: [u64; 6] = [10, 10, 10, 20, 20, 30];
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Kind {
+    Broadcast,
+    SignOnly,
+    Reservation,
+    Allowance,
+    Authorization(Scheme),
+    Purchase,
+    Delegation,
+    Batch,
+}
+
+pub const KINDS: [Kind; 12] = [
+    Kind::Broadcast,
+    Kind::SignOnly,
+    Kind::Reservation,
+    Kind::Allowance,
+    Kind::Authorization(Scheme::Permit),
+    Kind::Authorization(Scheme::Permit2),
+    Kind::Authorization(Scheme::Permit2Transfer),
+    Kind::Authorization(Scheme::TransferAuthorization),
+    Kind::Authorization(Scheme::ReceiveAuthorization),
+    Kind::Purchase,
+    Kind::Delegation,
+    Kind::Batch,
+];
+
+#[derive(Clone)]
+pub enum Request {
+    Spend(Spend),
+    Fetch(Fetch),
+    Batch { rows: Vec<Row>, broadcast: bool },
+}
+
+pub struct Order {
+    pub kind: Kind,
+    pub agent: Uuid,
+    pub request: Request,
+    /// A repeat is then recognised for good, and whether or not its caller had an answer.
+    pub is_keyed: bool,
+    pub asked_at: Option<(Timestamp, Timestamp)>,
+    pub last_ticket: Option<Ticket>,
+    pub connection: Option<Arc<Connection>>,
+    pub is_done: bool,
+}
+
+/// What an agent is told.
+#[derive(Default)]
+pub struct Answer {
+    pub payment: Option<view::Payment>,
+    pub released: Vec<Released>,
+    /// A batch's request for approval, with its rows.
+    pub request: Option<(Uuid, Vec<String>)>,
+    /// The agent has what it asked for.
+    pub is_result: bool,
+}
+
+pub fn spend(memo: &str, operation: Operation) -> Spend {
+    let labels = Labels { memo: Some(memo.into()), ..Labels::default() };
+    Spend { labels, ..Spend::new("sandbox", operation) }
+}
+
+pub fn transfer(to: Address, amount: Quantity) -> Operation {
+    Operation::Transfer { token: "usd".into(), to: to.to_string(), amount }
+}
+
+pub fn authorize(
+    scheme: Scheme,
+    to: Address,
+    amount: Quantity,
+    seconds: u32,
+    nonce: Option<String>,
+) -> Operation {
+    let valid_for = Some(Period::from_seconds(seconds));
+    Operation::Authorize {
+        scheme,
+        token: "usd".into(),
+        to: to.to_string(),
+        amount,
+        valid_for,
+        deadline: None,
+        nonce,
+    }
+}
+
+fn operation(kind: Kind, to: Address, dollars: u64, dice: &mut fastrand::Rng) -> Operation {
+    let amount = Quantity::Units(Amount::whole(dollars));
+    match kind {
+        Kind::Allowance => {
+            let amount = if dice.u8(..4) == 0 { Quantity::Units(Amount::ZERO) } else { amount };
+            Operation::Approve { token: "usd".into(), spender: to.to_string(), amount }
+        }
+        Kind::Authorization(scheme) => {
+            let nonce = (dice.u8(..5) == 0).then(|| dice.u8(..2).to_string());
+            authorize(scheme, to, amount, dice.choice([30, 100, 400]).unwrap(), nonce)
+        }
+        Kind::Delegation => Operation::Call {
+            to: Some(to.to_string()),
+            value_wei: Wei::default(),
+            data_hex: String::new(),
+            delegation_enabled: true,
+            delegate: Some(to.to_string()),
+        },
+        _ => transfer(to, amount),
+    }
+}
+
+impl Order {
+    pub fn random(number: usize, kind: Kind, payees: &[Address], dice: &mut fastrand::Rng) -> Self {
+        let memo = format!("order {number} ({kind:?})");
+        let to = *dice.choice(payees).unwrap();
+        let dollars = dice.choice(DOLLARS).unwrap();
+        let key = (dice.u8(..3) > 0).then(|| number.to_string());
+        let is_keyed = key.is_some() || kind == Kind::Batch;
+        let request = match kind {
+            Kind::Purchase => Request::Fetch(Fetch {
+                url: format!("https://seller.invalid/{to}/{}/{number}", dollars * DOLLAR),
+                idempotency_key: key,
+                labels: Labels { memo: Some(memo), ..Labels::default() },
+                ..Fetch::default()
+            }),
+            Kind::Batch => {
+                let row = |line| Row {
+                    line,
+                    to: to.to_string(),
+                    amount: Some(Amount::whole(if line == 1 { dollars } else { 10 })),
+                    memo: Some(format!("row {line} of {memo}")),
+                    ..Row::default()
+                };
+                Request::Batch { rows: (1..=2).map(row).collect(), broadcast: dice.u8(..4) > 0 }
+            }
+            _ => Request::Spend(Spend {
+                broadcast: matches!(kind, Kind::Broadcast | Kind::Delegation)
+                    || (kind == Kind::Allowance && dice.u8(..5) > 0),
+                reserve: kind == Kind::Reservation,
+                idempotency_key: key,
+                ..spend(&memo, operation(kind, to, dollars, dice))
+            }),
+        };
+        let agent = dice.choice(AGENTS).unwrap();
+        Self {
+            kind,
+            agent,
+            request,
+            is_keyed,
+            asked_at: None,
+            last_ticket: None,
+            connection: None,
+            is_done: false,
+        }
+    }
+}
+
+impl Answer {
+    fn of(payment: view::Payment) -> Self {
+        let mut released = Vec::new();
+        if let Some(transaction) = &payment.transaction {
+            released.push(Released::Transaction(decode(&transaction.raw_hex.parse::<Bytes>().unwrap())));
+        }
+        if let Some(signed) = &payment.authorization {
+            let reading = typed_data::read(signed.typed_data.as_ref().unwrap(), CHAIN_ID).unwrap();
+            let id = signed.signature_hex[..66].parse().unwrap();
+            released.push(Released::Authorization(id, Box::new(reading.authorization.unwrap())));
+        }
+        let is_result =
+            !matches!(payment.status, Status::PendingApproval | Status::Approved | Status::Denied);
+        Self { payment: Some(payment), released, request: None, is_result }
+    }
+}
+
+fn next_call(ticket: &Ticket) -> Ticket {
+    Ticket { id: Uuid::new_v4(), ..ticket.clone() }
+}
+
+impl Request {
+    pub async fn make(self, engine: Arc<Engine>, ticket: Ticket) -> Result<Answer> {
+        match self {
+            Self::Spend(spend) => match engine.pay(ticket, spend).await? {
+                Paid::Payment(payment) => Ok(Answer::of(*payment)),
+                Paid::DryRun(_) => unreachable!(),
+            },
+            Self::Fetch(fetch) => {
+                let (fetched, _) = engine.fetch(ticket, fetch).await?;
+                let answer = Answer::of(fetched.payment.unwrap());
+                Ok(Answer { is_result: answer.is_result && fetched.failure.is_none(), ..answer })
+            }
+            Self::Batch { rows, broadcast } => pay_batch(&engine, ticket, rows, broadcast).await,
+        }
+    }
+}
+
+async fn pay_batch(engine: &Engine, ticket: Ticket, rows: Vec<Row>, broadcast: bool) -> Result<Answer> {
+    let run_id = rows[0].memo.clone();
+    let batch =
+        Batch { network: network_id(CHAIN_ID), token: Some("usd".into()), run_id, ..Batch::default() };
+    let plan = engine.plan_batch(ticket.clone(), batch, &serde_json::to_vec(&rows).unwrap()).await?;
+    if let Some(id) = plan.approval_request_id {
+        let orders = rows.into_iter().filter_map(|row| row.memo).collect();
+        return Ok(Answer { request: Some((id, orders)), ..Answer::default() });
+    }
+
+    let pay = plan.rows.into_iter().map(|row| row.key).collect();
+    let asked = PayRows { run_id: plan.run_id, broadcast, pay, look: Vec::new() };
+    let mut answer = Answer::default();
+    for raw in engine.pay_rows(next_call(&ticket), asked).await?.into_iter().filter_map(|row| row.raw_tx_hex)
+    {
+        answer.released.push(Released::Transaction(decode(&raw.parse::<Bytes>().unwrap())));
+    }
+    Ok(answer)
+}

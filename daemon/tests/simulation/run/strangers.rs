@@ -1,0 +1,89 @@
+//! What those who hold the wallet's signatures and allowances do with them.
+
+use agentpay_protocol::U256;
+use agentpay_protocol::call::Scheme;
+
+use super::Run;
+use crate::chain::{Chain, Deed, delegation_in};
+use crate::judge::DOLLAR;
+use crate::orders::PAYEES;
+use crate::outside::Released;
+
+pub fn pull_everything(chain: &mut Chain) {
+    for spender in PAYEES {
+        for by_permit2 in [false, true] {
+            chain.deeds.push(Deed::Pull { spender, by_permit2, most: U256::MAX });
+        }
+    }
+}
+
+fn send(chain: &mut Chain, signature: Released, only_the_delegation: bool) {
+    match signature {
+        Released::Authorization(id, authorization) => chain.deeds.push(Deed::Authorize(id, authorization)),
+        Released::Transaction(transaction) => match delegation_in(&transaction) {
+            Some(delegation) if only_the_delegation => chain.deeds.push(Deed::Delegate(delegation.clone())),
+            _ => drop(chain.submit(transaction)),
+        },
+    }
+}
+
+impl Run {
+    /// The daemon cannot tell a pull by a permit that it lost from one by an allowance that it knows.
+    /// So while a snapshot may come back, permits that it lacks are not used.
+    fn usable_signatures(&self) -> Vec<Released> {
+        let known = self.snapshot.as_ref().map_or(usize::MAX, |snapshot| snapshot.signatures_known);
+        let mut usable = Vec::new();
+        for (position, signature) in self.hoard.iter().enumerate() {
+            let is_traceable = match signature {
+                Released::Transaction(_) => true,
+                Released::Authorization(_, authorization) => {
+                    matches!(
+                        authorization.scheme,
+                        Scheme::TransferAuthorization | Scheme::ReceiveAuthorization
+                    )
+                }
+            };
+            if position < known || is_traceable {
+                usable.push(signature.clone());
+            }
+        }
+        usable
+    }
+
+    pub(super) fn act_as_stranger(&mut self) {
+        let mut usable = self.usable_signatures();
+        // The newest are the likeliest to be good still.
+        let newest = usable.split_off(usable.len().saturating_sub(self.dice.usize(1..8)));
+        let chain = &mut self.home.outside.get().chain;
+        let roll = self.dice.u8(..10);
+        if roll < 2 {
+            pull_everything(chain);
+        }
+        match roll {
+            1..7 => {
+                if let Some(signature) = self.dice.choice(newest) {
+                    send(chain, signature, self.dice.u8(..4) > 0);
+                }
+            }
+            7..9 => {
+                let spender = self.dice.choice(PAYEES).unwrap();
+                let most = U256::from(self.dice.u64(1..15) * DOLLAR);
+                chain.deeds.push(Deed::Pull { spender, by_permit2: self.dice.bool(), most });
+            }
+            9 => chain.deeds.push(Deed::Poison),
+            _ => {}
+        }
+    }
+
+    /// Takes all that can be taken, and each allowance before the next signature replaces it.
+    pub(super) fn use_all_signatures(&mut self) {
+        let chain = &mut self.home.outside.get().chain;
+        for signature in &self.hoard {
+            if matches!(signature, Released::Authorization(..)) {
+                pull_everything(chain);
+            }
+            send(chain, signature.clone(), true);
+        }
+        pull_everything(chain);
+    }
+}
