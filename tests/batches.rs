@@ -1,10 +1,7 @@
 //! Files of payments.
 
+use crate::batch_support::{batch, column};
 use crate::support::*;
-
-fn batch(world: &World, content: impl AsRef<[u8]>, flags: &str) -> Ran {
-    world.run(&format!("batch {} --network local --token usd {flags}", world.write("pay.csv", content)))
-}
 
 fn listed(result: &Value, keys: &[&str]) -> Vec<String> {
     rows(&result["rows"])
@@ -76,6 +73,32 @@ fn files_are_read_as_people_save_them() {
         );
         assert_eq!(read["total"], "1201.5");
     }
+}
+
+#[test]
+fn a_blank_token_in_safes_layout_is_the_coin_and_never_another_asset() {
+    let world = World::new();
+    world.admin("token set-chain eth local --symbol ETH --native --decimals 18 --daily 2").ok();
+    let rows = format!("\n,{ALICE},0.5\n{TOKEN},{BOB},2\n");
+    let others = ["Token Address,to,amount", "token,receiver,amount", "asset,recipient,value"];
+    for header in ["token_address,receiver,amount"].into_iter().chain(others) {
+        let error = batch(&world, format!("{header}{rows}"), "--broadcast").expect_error("InvalidInput");
+        mentions(&error["message"], "line 2: its token is blank");
+    }
+    let last = format!("receiver,amount,token_address\n{ALICE},0.5\n");
+    batch(&world, last, "--broadcast").expect_error("InvalidInput");
+    for header in others {
+        world.write("other.csv", format!("{header}{rows}"));
+        world.run("batch other.csv --network local --broadcast").expect_error("InvalidInput");
+        let named = world.run("batch other.csv --network local --token eth --dry-run").ok();
+        assert_eq!(column(&named, "asset"), ["ETH", "USD"]);
+    }
+    world.assert_nothing_moved();
+
+    world.write("safe.csv", format!("token_address,receiver,amount{rows}"));
+    world.run("batch safe.csv --network local --broadcast").ok();
+    assert_eq!(world.chain.coin(ALICE).to::<u64>(), GWEI * GWEI / 2);
+    assert_eq!([ALICE, BOB].map(|payee| world.chain.balance(payee)), ["0", "2"]);
 }
 
 #[test]

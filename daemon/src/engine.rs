@@ -19,6 +19,7 @@ pub struct Engine {
     pub(crate) recent: crate::pay::recent::Recent,
     pub(crate) turns: crate::turns::Turns,
     pub(crate) domains: crate::pay::authorize::Domains,
+    pub(crate) batch_slots: crate::batch::Slots,
 }
 
 impl Engine {
@@ -31,6 +32,7 @@ impl Engine {
             turns: Default::default(),
             recent: Default::default(),
             domains: Default::default(),
+            batch_slots: Default::default(),
         }
     }
 

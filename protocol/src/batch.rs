@@ -10,6 +10,8 @@ use crate::{Amount, Code, Error};
 pub const MAX_ROWS: usize = 100_000;
 /// Rows that one call of `pay_rows` may name.
 pub const MAX_ROWS_AT_ONCE: usize = 200;
+/// Problems that a refusal lists.
+pub const MAX_PROBLEMS: usize = 1_000;
 const PROBLEMS_IN_MESSAGE: usize = 100;
 
 /// A row as the file has it. The rows go by `upload`, as one JSON array.
@@ -22,6 +24,9 @@ pub struct Row {
     pub amount: Option<Amount>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub token: Option<String>,
+    /// Its token is blank in a layout where that stands for the network's coin, and for no other token.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub blank_is_coin: bool,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub memo: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -70,6 +75,9 @@ pub struct RowPayment {
     pub tx_hash_hex: Option<String>,
     pub raw_tx_hex: Option<String>,
     pub failure: Option<Error>,
+    /// The hash of an outside transaction that took its nonce. That may have paid the row, so it is not void.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub replaced_by: Option<String>,
 }
 
 #[derive(Serialize, Deserialize)]
@@ -95,19 +103,18 @@ pub struct PayRows {
 
 pub fn refusal(code: Code, mut problems: Vec<Problem>) -> Error {
     problems.sort();
-    let line = |problem: &Problem| {
-        format!(
-            "\n{}{}",
-            problem.line.map(|line| format!("line {line}: ")).unwrap_or_default(),
-            problem.message
-        )
+    let mut message = if problems.len() > MAX_PROBLEMS {
+        format!("the batch has more than {MAX_PROBLEMS} problems:")
+    } else {
+        format!("the batch has {} problem(s):", problems.len())
     };
-    let (listed, more) = (
-        problems.iter().take(PROBLEMS_IN_MESSAGE).map(line).collect::<String>(),
-        problems.len().saturating_sub(PROBLEMS_IN_MESSAGE),
-    );
-    let rest = if more > 0 { format!("\nand {more} more, which --json lists") } else { String::new() };
-    Error::new(code, format!("the batch has {} problem(s):{listed}{rest}", problems.len()))
-        .hint("no row was paid")
-        .details(serde_json::json!({ "problems": problems }))
+    problems.truncate(MAX_PROBLEMS);
+    for problem in problems.iter().take(PROBLEMS_IN_MESSAGE) {
+        let place = problem.line.map(|line| format!("line {line}: ")).unwrap_or_default();
+        message += &format!("\n{place}{}", problem.message);
+    }
+    if problems.len() > PROBLEMS_IN_MESSAGE {
+        message += &format!("\nand {} more, which --json lists", problems.len() - PROBLEMS_IN_MESSAGE);
+    }
+    Error::new(code, message).hint("no row was paid").details(serde_json::json!({ "problems": problems }))
 }

@@ -8,7 +8,7 @@ use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Amount, Error, Result};
 
 use super::number;
-use super::table::{self, Column, Record, Table};
+use super::table::{self, BlankToken, Column, Record, Table};
 use crate::input;
 
 pub struct Sheet {
@@ -114,6 +114,12 @@ pub fn read(path: &Path, network: &str, token: Option<&str>) -> Result<Sheet> {
     let has_millions =
         records.iter().any(|record| table.cell(record, Column::Amount).matches('.').count() > 1);
     let points_are_doubtful = uses(',') || has_millions || (table.delimiter != b',' && !uses('.'));
+    let blank_is_coin = match table.blank_token {
+        BlankToken::Default => false,
+        BlankToken::Coin => true,
+        // The daemon then refuses the row, unless --token is the coin too.
+        BlankToken::Doubtful => token.is_some(),
+    };
     for record in records {
         let (line, named) = (record.line, table.cell(record, Column::Network));
         let amount = match named.is_empty() || named.eq_ignore_ascii_case(network.trim()) {
@@ -132,6 +138,7 @@ pub fn read(path: &Path, network: &str, token: Option<&str>) -> Result<Sheet> {
             to,
             amount: amount.ok(),
             token: given(Column::Token),
+            blank_is_coin: blank_is_coin && given(Column::Token).is_none(),
             memo: given(Column::Memo),
             id: given(Column::Id),
             reference: given(Column::Reference),

@@ -58,10 +58,22 @@ pub struct Record {
     pub has_open_quote: bool,
 }
 
+/// What a blank token cell stands for.
+#[derive(Clone, Copy, PartialEq)]
+pub enum BlankToken {
+    /// The token of `--token`, as in our own layout.
+    Default,
+    /// The network's coin, as in Safe's layout.
+    Coin,
+    /// Either: the layout is like Safe's, and may be another tool's.
+    Doubtful,
+}
+
 pub struct Table {
     pub delimiter: u8,
     pub columns: Vec<Column>,
     pub has_header: bool,
+    pub blank_token: BlankToken,
     pub records: Vec<Record>,
     pub warnings: Vec<String>,
 }
@@ -181,6 +193,19 @@ fn checked_header(header: &Record, columns: &[Column]) -> Result<Vec<String>> {
     Ok(warnings)
 }
 
+/// Safe's columns are `token_address,receiver,amount`. A first column of tokens may be that one, renamed.
+fn blank_token(header: &Record, columns: &[Column]) -> BlankToken {
+    let has = |name: &str| header.cells.iter().any(|cell| bare(cell) == name);
+    let first_used = columns.iter().find(|column| **column != Column::Ignored);
+    if has("tokenaddress") && has("receiver") {
+        BlankToken::Coin
+    } else if has("tokenaddress") || first_used == Some(&Column::Token) {
+        BlankToken::Doubtful
+    } else {
+        BlankToken::Default
+    }
+}
+
 fn find_header(text: &str, delimiter: u8, token: Option<&str>) -> Option<(Record, Vec<Column>)> {
     records(text, delimiter).take(LINES_BEFORE_HEADER).find_map(|record| {
         let columns: Vec<Column> = record.cells.iter().map(|cell| column(cell, token)).collect();
@@ -200,6 +225,7 @@ pub fn find(text: &str, token: Option<&str>) -> Result<Table> {
         delimiter: b',',
         columns: vec![Column::To, Column::Amount, Column::Token, Column::Memo, Column::Id],
         has_header: false,
+        blank_token: BlankToken::Default,
         records: Vec::new(),
         warnings: Vec::new(),
     };
@@ -209,6 +235,7 @@ pub fn find(text: &str, token: Option<&str>) -> Result<Table> {
         let titles: Vec<String> =
             above.filter_map(|record| above_header(&record).transpose()).collect::<Result<_>>()?;
         (table.warnings, header_line) = ([titles, checked_header(&header, &columns)?].concat(), header.line);
+        table.blank_token = blank_token(&header, &columns);
         (table.delimiter, table.columns, table.has_header) = (delimiter, columns, true);
     } else {
         // The mark that follows the first recipient is the delimiter, whatever later cells hold.

@@ -1,67 +1,212 @@
-//! The one request for approval of a run.
+//! A run's requests for approval. Each is for one file, for its rows as they were shown, and for one
+//! payment of each.
 
-use agentpay_ledger::{Approval, Proposal, Tx};
+use std::collections::BTreeMap;
+
+use agentpay_ledger::{Approval, Proposal, Tx, record};
 use agentpay_protocol::view::ApprovalStatus;
-use agentpay_protocol::{Error, Result};
+use agentpay_protocol::{Code, Error, Result};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use super::check::Asks;
+use super::check::{Asks, MAX_BYTES_TO_APPROVE};
 use super::runs::{Run, StoredRow, row};
+use super::{Order, short_hash};
 use crate::admin;
 
-/// More could not be read by whoever approves them.
-pub const MAX_ROWS_TO_APPROVE: usize = 2_000;
+/// The hash of each row with its labels, by the row's key.
+type Shown = BTreeMap<String, String>;
 
-/// The run's request, if it is for these very rows, still stands, and none of them has used it up.
-fn standing(tx: &Tx, run: &Run, asks: &Asks, rows_hash: &str) -> Result<Option<Proposal>> {
-    let Some((id, _)) = run.approval.as_ref().filter(|(_, hash)| hash == rows_hash) else { return Ok(None) };
-    for (order, _) in &asks.rows {
-        if row(tx, run.agent, &run.name, &order.key)?.is_none_or(|row| row.approval != Some(*id)) {
-            return Ok(None);
-        }
-    }
-    let stands = |it: &Proposal| {
-        tx.now < it.approval.expires_at
-            && matches!(it.status, ApprovalStatus::Pending | ApprovalStatus::Approved)
-    };
-    Ok(tx.proposal(*id)?.filter(stands))
+#[derive(Serialize, Deserialize)]
+struct Request {
+    id: Uuid,
+    file: String,
+    /// Those that have had no payment since.
+    rows: Shown,
 }
 
-/// Returns the request if it is yet to be decided.
-pub fn ask(tx: &Tx, run: Run, asks: Asks, description: String, rows_hash: String) -> Result<Option<Uuid>> {
-    let mut run = tx.get(&run.id)?.unwrap_or(run);
-    if let Some(request) = standing(tx, &run, &asks, &rows_hash)? {
-        return Ok((request.status == ApprovalStatus::Pending).then_some(request.id));
+/// The requests of a run that can still lead to a payment: one for each set of labels.
+#[derive(Serialize, Deserialize)]
+struct Requests {
+    /// The run's.
+    id: String,
+    open: Vec<Request>,
+}
+
+record!(Requests, "batch_requests", id);
+
+/// A row that has just got a payment.
+pub struct NewPayment {
+    pub key: String,
+    /// The request that it is paid under.
+    pub approval: Option<Uuid>,
+}
+
+fn as_shown(order: &Order) -> String {
+    short_hash(json!([order.labels, order.id, order.by_name]).to_string())
+}
+
+fn includes(all: &Shown, some: &Shown) -> bool {
+    some.iter().all(|(key, hash)| all.get(key) == Some(hash))
+}
+
+fn requests_of(tx: &Tx, run: &str) -> Result<Requests> {
+    Ok(tx.get(run)?.unwrap_or(Requests { id: run.into(), open: Vec::new() }))
+}
+
+/// Pending or approved, or else nothing.
+fn live_status(tx: &Tx, id: Uuid) -> Result<Option<ApprovalStatus>> {
+    let current = tx.proposal(id)?.filter(|proposal| tx.now < proposal.approval.expires_at);
+    let status = current.map(|proposal| proposal.status);
+    Ok(status.filter(|status| matches!(status, ApprovalStatus::Pending | ApprovalStatus::Approved)))
+}
+
+/// Takes a request out of the inbox. Says whether it was there.
+fn withdraw(tx: &Tx, id: Uuid) -> Result<bool> {
+    let Some(proposal) = tx.proposal(id)?.filter(|it| it.status == ApprovalStatus::Pending) else {
+        return Ok(false);
+    };
+    tx.save_proposal(&Proposal { status: ApprovalStatus::Expired, ..proposal })?;
+    Ok(true)
+}
+
+/// The request that an earlier version kept in the run itself, with the `asking` rows that point to it.
+fn request_in_run(tx: &Tx, run: &Run, asking: &[String]) -> Result<Option<Request>> {
+    let Some((id, file)) = tx.get::<Run>(&run.id)?.and_then(|stored| stored.approval) else {
+        return Ok(None);
+    };
+    let mut rows = Shown::new();
+    for key in asking {
+        if let Some(row) = row(tx, run.agent, &run.name, key)?
+            && row.approval == Some(id)
+            && row.payment.is_none()
+        {
+            rows.insert(key.clone(), as_shown(&row.order));
+        }
     }
-    let (id, config) = (Uuid::now_v7(), tx.config());
+    Ok(Some(Request { id, file, rows }))
+}
+
+/// Ends the requests for other files than the one that the run now goes on with.
+pub fn review_requests(tx: &Tx, run: &Run, asking: &[String]) -> Result<()> {
+    let mut requests = requests_of(tx, &run.id)?;
+    requests.open.extend(request_in_run(tx, run, asking)?);
+    if requests.open.is_empty() {
+        return Ok(());
+    }
+    for request in std::mem::take(&mut requests.open) {
+        if Some(&request.file) == run.files.last() && !request.rows.is_empty() {
+            requests.open.push(request);
+        } else {
+            withdraw(tx, request.id)?;
+        }
+    }
+    tx.put(&requests)
+}
+
+/// A payment uses its row up in every request, and ends those that still ask for that row.
+pub fn use_up_requests(tx: &Tx, run: &str, payments: &[NewPayment]) -> Result<()> {
+    let mut requests = requests_of(tx, run)?;
+    if payments.is_empty() || requests.open.is_empty() {
+        return Ok(());
+    }
+    for mut request in std::mem::take(&mut requests.open) {
+        let mut is_overtaken = false;
+        for payment in payments {
+            let was_shown = request.rows.remove(&payment.key).is_some();
+            is_overtaken |= was_shown && payment.approval != Some(request.id);
+        }
+        let is_withdrawn = is_overtaken && withdraw(tx, request.id)?;
+        if !is_withdrawn && !request.rows.is_empty() {
+            requests.open.push(request);
+        }
+    }
+    tx.put(&requests)
+}
+
+fn require_room_for_text(tx: &Tx, agent: Uuid, asks: &Asks) -> Result<()> {
+    let settings = &tx.config().settings;
+    let root_of = |id: Uuid| Some(settings.ancestry(settings.agent(id)?).last()?.id);
+    let mut bytes = asks.bytes_shown();
+    for proposal in tx.open_proposals()? {
+        if proposal.change.is_null() && proposal.agent.and_then(root_of) == root_of(agent) {
+            let lines = proposal.approval.intent["changes"].as_array().into_iter().flatten();
+            bytes += lines.filter_map(Value::as_str).map(str::len).sum::<usize>();
+        }
+    }
+    if bytes > MAX_BYTES_TO_APPROVE {
+        let message = "this agent's batches would have more than 2 MB of text waiting for approval";
+        return Err(Error::new(Code::RateLimited, message).hint("wait for a decision").retryable(true));
+    }
+    Ok(())
+}
+
+fn propose(tx: &Tx, run: &Run, asks: &Asks, description: String) -> Result<Uuid> {
+    require_room_for_text(tx, run.agent, asks)?;
     admin::require_room_for_request(tx, run.agent)?;
+    let id = Uuid::now_v7();
+    let config = tx.config();
     let expires_at =
         tx.now.checked_add(config.settings.approval_lifetime.duration()).map_err(Error::internal)?;
     let shown: Vec<&String> =
         [&description].into_iter().chain(asks.rows.iter().map(|(_, line)| line)).collect();
     let agent = config.settings.agent(run.agent).map(|agent| &agent.name);
-    let intent = json!({ "type": "batch", "id": id, "expires_at": expires_at, "agent": agent, "description": description, "changes": shown });
-    let approval = Approval::new(
-        intent,
-        vec![format!("the {} row(s) shown need a person, and the others wait with them", asks.rows.len())],
-        asks.quorums,
-        expires_at,
-    );
+    let intent = json!({
+        "type": "batch", "id": id, "expires_at": expires_at, "agent": agent,
+        "description": description, "changes": shown,
+    });
+    let reason = format!("the {} row(s) shown need a person, and the others wait with them", asks.rows.len());
     tx.save_proposal(&Proposal {
         id,
         created_at: tx.now,
         status: ApprovalStatus::Pending,
         change: Value::Null,
-        approval,
+        approval: Approval::new(intent, vec![reason], asks.quorums.clone(), expires_at),
         agent: Some(run.agent),
     })?;
+    Ok(id)
+}
+
+/// Ties the rows to the request that shows them, which is made if there is none.
+/// Returns it if it is yet to be decided.
+pub fn ask(tx: &Tx, run: &Run, asks: Asks, description: String) -> Result<Option<Uuid>> {
+    let file = run.files.last().cloned().unwrap_or_default();
+    if tx.get::<Run>(&run.id)?.is_some_and(|stored| stored.files.last() != Some(&file)) {
+        let message = "another command has gone on with this run from another file";
+        return Err(Error::new(Code::IdempotencyConflict, message).hint("let it end"));
+    }
+    let rows: Shown = asks.rows.iter().map(|(order, _)| (order.key.clone(), as_shown(order))).collect();
+    let mut requests = requests_of(tx, &run.id)?;
+    let mut approved = None;
+    let mut pending = None;
+    for request in std::mem::take(&mut requests.open) {
+        let Some(status) = live_status(tx, request.id)? else { continue };
+        if includes(&request.rows, &rows) {
+            match status {
+                ApprovalStatus::Approved => approved = Some(request.id),
+                _ => pending = Some(request.id),
+            }
+        } else if includes(&rows, &request.rows) && withdraw(tx, request.id)? {
+            // More rows need a person than it shows, so its approval would pay nothing.
+            continue;
+        }
+        requests.open.push(request);
+    }
+    let id = match approved.or(pending) {
+        Some(id) => id,
+        None => {
+            let id = propose(tx, run, &asks, description)?;
+            requests.open.push(Request { id, file, rows });
+            id
+        }
+    };
+    tx.put(&requests)?;
     for (order, _) in asks.rows {
         // It is stored again, as another call may have put other labels on it since it was checked.
-        row(tx, run.agent, &run.name, &order.key)?
-            .map(|row| tx.put(&StoredRow { approval: Some(id), order, ..row }))
-            .transpose()?;
+        if let Some(row) = row(tx, run.agent, &run.name, &order.key)?.filter(|row| row.payment.is_none()) {
+            tx.put(&StoredRow { approval: Some(id), order, ..row })?;
+        }
     }
-    run.approval = Some((id, rows_hash));
-    tx.put(&run).map(|()| Some(id))
+    Ok(approved.is_none().then_some(id))
 }

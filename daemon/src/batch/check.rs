@@ -7,7 +7,7 @@ use agentpay_ledger::{Agent, Payment, Tx};
 use agentpay_policy::{
     Asset, Decision, Fee, Leg, Measure, Meter, Payer, Quorum, Standing, Unreadable, Usage, decide,
 };
-use agentpay_protocol::batch::Problem;
+use agentpay_protocol::batch::{MAX_PROBLEMS, Problem};
 use agentpay_protocol::words::agents_words;
 use agentpay_protocol::{Amount, Code, Error, Result, U256, Violation};
 use jiff::Timestamp;
@@ -16,12 +16,39 @@ use super::{Line, ROWS_PER_JOB, refusal};
 use crate::pay::price;
 use crate::{Engine, names};
 
+/// More could not be read by whoever approves them.
+const MAX_ROWS_TO_APPROVE: usize = 2_000;
+/// Text in all the waiting requests of a top-level agent's batches. The inbox is read whole.
+pub const MAX_BYTES_TO_APPROVE: usize = 2 * 1024 * 1024;
+
 /// The rows that need a person.
 #[derive(Default)]
 pub struct Asks {
-    /// With what to show of each.
+    pub count: usize,
+    /// As many as one request shows, with what to show of each.
     pub rows: Vec<(super::Order, String)>,
     pub quorums: Vec<Quorum>,
+}
+
+impl Asks {
+    pub fn bytes_shown(&self) -> usize {
+        self.rows.iter().map(|(_, text)| text.len()).sum()
+    }
+
+    pub fn require_one_request(&self) -> Result<()> {
+        if self.count > MAX_ROWS_TO_APPROVE {
+            let message = format!(
+                "{} rows need a person, and one request shows at most {MAX_ROWS_TO_APPROVE}",
+                self.count
+            );
+            return Err(Error::invalid(message).hint("split the file"));
+        }
+        if self.bytes_shown() > MAX_BYTES_TO_APPROVE {
+            let message = "the rows that need a person take more than 2 MB to show";
+            return Err(Error::invalid(message).hint("split the file, or shorten its memos"));
+        }
+        Ok(())
+    }
 }
 
 #[derive(Default)]
@@ -64,7 +91,9 @@ impl Findings {
         let (config, action) = (tx.config(), &draft.action);
         match decide(&config.rules, action, &WithRows(tx, &self.ahead), tx.now) {
             Decision::Allow => {}
+            Decision::Approve { .. } if self.asks.count >= MAX_ROWS_TO_APPROVE => self.asks.count += 1,
             Decision::Approve { reasons, quorums } => {
+                self.asks.count += 1;
                 let labels = [&order.labels.memo, &order.labels.reference, &order.labels.category];
                 let says: String = labels
                     .into_iter()
@@ -169,6 +198,9 @@ impl Engine {
                 Ok(findings)
             });
             findings = checking.await?;
+            if findings.violations.len() > MAX_PROBLEMS {
+                break;
+            }
         }
         let code =
             match (findings.violations.is_empty(), problems.iter().all(|problem| problem.line.is_none())) {

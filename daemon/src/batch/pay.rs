@@ -1,19 +1,24 @@
 //! Pays rows of a stored run. A row's payment is written in the commit that ties it to the row.
 
-use agentpay_ledger::{Mandate, Payment, Stage, Tx};
+use agentpay_ledger::{Agent, Mandate, Payment, Stage, Tx};
 use agentpay_protocol::batch::{MAX_ROWS_AT_ONCE, PayRows, RowPayment};
 use agentpay_protocol::call::Scope;
+use agentpay_protocol::text::printable;
 use agentpay_protocol::view::{ApprovalStatus, Status};
 use agentpay_protocol::{Code, Error, Result};
+use uuid::Uuid;
 
+use super::ask::{self, NewPayment};
 use super::runs::{self, Run, StoredRow};
 use super::{Line, ROWS_PER_JOB};
 use crate::pay::nonce;
 use crate::principal::{require_scope, require_unfrozen};
-use crate::{Engine, Principal, Ticket};
+use crate::{Engine, Ticket};
 
-/// Cleared payments that may wait for their turn in one lane.
+/// Cleared payments of a top-level agent and its sub-agents that may wait for their turn.
 const MAX_WAITING: u32 = 400;
+/// A plan may tell of a failure for every row.
+const FAILURE_CHARS_IN_PLAN: usize = 300;
 
 fn row_payment(payment: &Payment) -> RowPayment {
     let newest = payment.versions().next_back().map(|(.., signed)| signed);
@@ -32,7 +37,44 @@ fn row_payment(payment: &Payment) -> RowPayment {
             .filter(|_| payment.stage() == Stage::Unsent)
             .map(|signed| format!("0x{}", hex::encode(&signed.raw))),
         failure: payment.failure.clone(),
+        replaced_by: payment.replaced_by.clone(),
     }
+}
+
+fn payment_in_plan(tx: &Tx, row: Option<StoredRow>) -> Result<Option<RowPayment>> {
+    let Some(id) = row.and_then(|row| row.payment) else { return Ok(None) };
+    let Some(payment) = tx.find_payment(id)? else { return Ok(None) };
+    let mut shown = row_payment(&payment);
+    if let Some(why) = &mut shown.failure {
+        *why = Error::new(why.code, printable(&why.message, FAILURE_CHARS_IN_PLAN));
+    }
+    Ok(Some(shown))
+}
+
+/// Stands in for a denied payment that an earlier version pruned.
+fn pruned(tx: &Tx, payment_id: Uuid) -> RowPayment {
+    RowPayment {
+        payment_id,
+        status: Status::Denied,
+        created_at: tx.now,
+        is_void: true,
+        tx_hash_hex: None,
+        raw_tx_hex: None,
+        failure: Some(Error::new(Code::PolicyDenied, "it was denied, and the reason is no longer kept")),
+        replaced_by: None,
+    }
+}
+
+fn missing_row() -> Error {
+    Error::new(Code::NotFound, "the run has no such row, or it has no payment")
+}
+
+fn look_at_row(tx: &Tx, agent: Uuid, run: &str, key: &str) -> Result<RowPayment> {
+    let id = runs::row(tx, agent, run, key)?.and_then(|row| row.payment).ok_or_else(missing_row)?;
+    Ok(match tx.find_payment(id)? {
+        Some(payment) => row_payment(&payment),
+        None => pruned(tx, id),
+    })
 }
 
 /// Has the daemon send a row that an earlier run only signed, unless another payment has its nonce.
@@ -51,16 +93,13 @@ fn send_after_all(tx: &mut Tx, payment: &mut Payment) -> Result<()> {
     tx.save(payment)
 }
 
-fn pay_row(tx: &mut Tx, principal: &Principal, asked: &PayRows, row: StoredRow) -> Result<Payment> {
-    let config = tx.config();
-    let (settings, agent) = (&config.settings, principal.agent(&config.settings, tx.now)?);
-    require_scope(settings, agent, Scope::Transfer)?;
-    require_unfrozen(settings, &agent.wallet, Some(agent.id))?;
-    if let Some(mut payment) =
-        row.payment.map(|id| tx.payment(id)).transpose()?.filter(|payment| !payment.is_void())
-    {
-        return asked.broadcast.then(|| send_after_all(tx, &mut payment)).transpose().map(|_| payment);
-    }
+/// Makes the payment of a row that has none, or a void one.
+fn start_payment(
+    tx: &mut Tx,
+    agent: &Agent,
+    asked: &PayRows,
+    row: StoredRow,
+) -> Result<(Payment, NewPayment)> {
     match row.approval.map(|id| tx.proposal(id)).transpose()?.flatten().map(|request| request.status) {
         None | Some(ApprovalStatus::Approved) => {}
         Some(ApprovalStatus::Pending) => {
@@ -80,30 +119,59 @@ fn pay_row(tx: &mut Tx, principal: &Principal, asked: &PayRows, row: StoredRow) 
         ));
     }
     // An approval is for one payment, also if that was cancelled.
-    let row = StoredRow { approval: row.approval.filter(|_| row.payment.is_none()), ..row };
-    let mut payment = row.order.draft(settings, agent, tx.now)?;
-    (payment.broadcast, payment.mandate) =
-        (asked.broadcast, Some(Mandate::Batch { run_id: asked.run_id.clone(), approval: row.approval }));
-    if tx.count_in_lane(&payment.lane(), Stage::Cleared)? >= MAX_WAITING {
-        return Err(nonce::busy(format!("{MAX_WAITING} payments of this wallet wait to be signed")));
-    }
+    let approval = row.approval.filter(|_| row.payment.is_none());
+    let mut payment = row.order.draft(&tx.config().settings, agent, tx.now)?;
+    payment.broadcast = asked.broadcast;
+    payment.mandate = Some(Mandate::Batch { run_id: asked.run_id.clone(), approval });
     tx.save(&mut payment)?;
-    tx.put(&StoredRow { payment: Some(payment.id), ..row }).map(|()| payment)
+    let started = NewPayment { key: row.order.key.clone(), approval };
+    tx.put(&StoredRow { approval, payment: Some(payment.id), ..row })?;
+    Ok((payment, started))
+}
+
+/// The payment of each row of `asked.pay`.
+fn pay_each(tx: &mut Tx, ticket: &Ticket, asked: &PayRows) -> Result<Vec<Payment>> {
+    if asked.pay.is_empty() {
+        return Ok(Vec::new());
+    }
+    let config = tx.config();
+    let settings = &config.settings;
+    let agent = ticket.principal.agent(settings, tx.now)?;
+    ticket.redeem(tx)?;
+    require_scope(settings, agent, Scope::Transfer)?;
+    require_unfrozen(settings, &agent.wallet, Some(agent.id))?;
+    let waiting = tx.of_family_in_stage(settings.payer(agent).root(), Stage::Cleared, MAX_WAITING)?.len();
+    let mut payments = Vec::new();
+    let mut started = Vec::new();
+    for key in &asked.pay {
+        let row = runs::row(tx, agent.id, &asked.run_id, key)?.ok_or_else(missing_row)?;
+        if let Some(mut payment) = row.live_payment(tx)? {
+            if asked.broadcast {
+                send_after_all(tx, &mut payment)?;
+            }
+            payments.push(payment);
+            continue;
+        }
+        if waiting + started.len() >= MAX_WAITING as usize {
+            return Err(nonce::busy(format!("{MAX_WAITING} payments of this agent wait to be signed")));
+        }
+        let (payment, new) = start_payment(tx, agent, asked, row)?;
+        payments.push(payment);
+        started.push(new);
+    }
+    ask::use_up_requests(tx, &runs::id(agent.id, &[&asked.run_id]), &started)?;
+    Ok(payments)
 }
 
 impl Engine {
     pub(super) async fn payments_of(&self, run: &Run, lines: &[Line]) -> Result<Vec<Option<RowPayment>>> {
-        let mut found = Vec::new();
+        let mut found = Vec::with_capacity(lines.len());
         for lines in lines.chunks(ROWS_PER_JOB) {
-            let (agent, name, keys): (_, _, Vec<String>) =
-                (run.agent, run.name.clone(), lines.iter().map(|line| line.order.key.clone()).collect());
+            let agent = run.agent;
+            let name = run.name.clone();
+            let keys: Vec<String> = lines.iter().map(|line| line.order.key.clone()).collect();
             let reading = self.ledger.run(move |tx| {
-                let payment_of = |key: &String| {
-                    runs::row(tx, agent, &name, key)?
-                        .and_then(|row| row.payment)
-                        .map(|id| Ok(row_payment(&tx.payment(id)?)))
-                        .transpose()
-                };
+                let payment_of = |key: &String| payment_in_plan(tx, runs::row(tx, agent, &name, key)?);
                 keys.iter().map(payment_of).collect::<Result<Vec<_>>>()
             });
             found.extend(reading.await?);
@@ -111,29 +179,29 @@ impl Engine {
         Ok(found)
     }
 
-    pub(crate) async fn pay_rows(&self, ticket: Ticket, asked: PayRows) -> Result<Vec<RowPayment>> {
+    /// Pays some rows of a planned run, and tells of others.
+    pub async fn pay_rows(&self, ticket: Ticket, asked: PayRows) -> Result<Vec<RowPayment>> {
         if asked.pay.len() + asked.look.len() > MAX_ROWS_AT_ONCE {
             return Err(Error::invalid(format!("one call names at most {MAX_ROWS_AT_ONCE} rows")));
         }
+        let config = self.ledger.config();
+        let agent = ticket.principal.agent(&config.settings, self.ledger.clock().now())?;
+        let _slot = self.slot_to_pay(&ticket, config.settings.payer(agent).root())?;
+        let agent = agent.id;
         let paying = self.ledger.run(move |tx| {
-            let agent = ticket.principal.agent(&tx.config().settings, tx.now)?.id;
-            let missing = || Error::new(Code::NotFound, "the run has no such row, or it has no payment");
-            (!asked.pay.is_empty()).then(|| ticket.redeem(tx)).transpose()?;
-            let mut payments = Vec::new();
-            for (index, key) in asked.pay.iter().chain(&asked.look).enumerate() {
-                let row = runs::row(tx, agent, &asked.run_id, key)?.ok_or_else(missing)?;
-                payments.push(if index < asked.pay.len() {
-                    pay_row(tx, &ticket.principal, &asked, row)?
-                } else {
-                    tx.payment(row.payment.ok_or_else(missing)?)?
-                });
-            }
-            Ok(payments)
+            let payments = pay_each(tx, &ticket, &asked)?;
+            let looked_at = asked.look.iter().map(|key| look_at_row(tx, agent, &asked.run_id, key));
+            Ok((payments, looked_at.collect::<Result<Vec<_>>>()?))
         });
+        let (payments, looked_at) = paying.await?;
         let mut shown = Vec::new();
-        for payment in paying.await? {
-            shown.push(row_payment(&if payment.broadcast { payment } else { self.advance(payment).await? }));
+        for mut payment in payments {
+            if !payment.broadcast {
+                payment = self.advance(payment).await?;
+            }
+            shown.push(row_payment(&payment));
         }
+        shown.extend(looked_at);
         Ok(shown)
     }
 }

@@ -8,14 +8,29 @@ use agentpay_ledger::{Agent, Tx};
 use agentpay_protocol::batch::Batch;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Code, Error, Result};
+use jiff::SignedDuration;
 use serde_json::json;
 
 use super::runs::{self, Keys, Mark, Run, StoredRow};
+use super::slots::Slot;
 use super::{Line, Order, ROWS_PER_JOB, short_hash};
 use crate::Engine;
 use crate::pay::checks::checked_key;
 
+/// Within this time a row with another memo is a correction. Later it may be the next period's payment.
+const CORRECTED_WITHIN: SignedDuration = SignedDuration::from_hours(24);
+
 impl Order {
+    /// What it pays and what for. Equal rows may change places, so its key is no part of it.
+    fn purpose(&self) -> String {
+        let Self { asset, to, amount, labels, .. } = self;
+        short_hash(json!([asset.id, to, amount, labels.memo, labels.reference]).to_string())
+    }
+
+    fn in_words(&self) -> String {
+        format!("{} to {}", self.amount, checksummed(&self.to))
+    }
+
     /// A row with one of these from an earlier run is that row, or a correction of it.
     pub fn traits_in_any_run(&self) -> impl Iterator<Item = String> {
         let by_id = self.id.as_ref().map(|id| format!("id {id} to {}", self.to));
@@ -31,8 +46,11 @@ impl Order {
 
 /// A file beside the run that it goes on with.
 struct Present {
+    /// The hashes of its ids.
     ids: HashSet<String>,
-    /// The paid rows that it lacks, in words, by each of their traits.
+    /// Of its rows. Absent with `--resume`, which says that the file is this run whatever its memos are.
+    purposes: Option<HashSet<String>>,
+    /// The paid rows that it lacks, in words, by the hash of each of their traits.
     lacks: HashMap<String, String>,
 }
 
@@ -86,10 +104,22 @@ fn require_unheard_of(tx: &Tx, run: &Run, line: &Line) -> Result<()> {
 fn require_no_doubt(tx: &Tx, run: &Run, present: &Present, line: &Line) -> Result<()> {
     let (number, own) = (line.number, runs::row(tx, run.agent, &run.name, &line.order.key)?);
     if let Some(own) = &own
-        && own.is_paid(tx)?
+        && let Some(payment) = own.live_payment(tx)?
     {
-        let other_id =
-            own.order.id.as_ref().filter(|id| line.order.id.is_some() && !present.ids.contains(*id));
+        let is_old = tx.now.duration_since(payment.created_at) > CORRECTED_WITHIN;
+        if is_old && present.purposes.as_ref().is_some_and(|known| !known.contains(&own.order.purpose())) {
+            let message = format!(
+                "line {number} pays what the run {} paid on {} with another memo or reference",
+                quoted(&run.name),
+                payment.created_at.strftime("%Y-%m-%d")
+            );
+            return Err(needs_a_choice(message, &run.name));
+        }
+        let other_id = own
+            .order
+            .id
+            .as_ref()
+            .filter(|id| line.order.id.is_some() && !present.ids.contains(&short_hash(id)));
         return other_id.map_or(Ok(()), |id| {
             let message = format!(
                 "line {number} pays what the run {} paid under the id {}",
@@ -102,7 +132,7 @@ fn require_no_doubt(tx: &Tx, run: &Run, present: &Present, line: &Line) -> Resul
             ))
         });
     }
-    if let Some(paid) = line.order.traits_in_its_run().find_map(|what| present.lacks.get(&what)) {
+    if let Some(paid) = line.order.traits_in_its_run().find_map(|what| present.lacks.get(&short_hash(what))) {
         let message = format!("line {number} looks like a change of a row that this run has paid, as {paid}");
         return Err(conflict(
             message,
@@ -156,11 +186,8 @@ impl Engine {
             });
             for (is_paid, order) in reading.await? {
                 match is_paid {
-                    true => paid.extend(
-                        order
-                            .traits_in_its_run()
-                            .map(|what| (what, format!("{} to {}", order.amount, checksummed(&order.to)))),
-                    ),
+                    true => paid
+                        .extend(order.traits_in_its_run().map(|what| (short_hash(what), order.in_words()))),
                     false => unpaid.push(order.key),
                 }
             }
@@ -174,6 +201,7 @@ impl Engine {
         agent: &Agent,
         batch: &Batch,
         lines: &[Line],
+        slot: &mut Slot<'_>,
     ) -> Result<(Run, Vec<String>)> {
         let mut keys: Vec<&str> = lines.iter().map(|line| line.order.key.as_str()).collect();
         keys.sort_unstable();
@@ -201,9 +229,17 @@ impl Engine {
             (Some(mut run), _) if batch.resume.is_some() || run.files.contains(&file) => {
                 run.files.retain(|known| *known != file);
                 run.files.push(file.clone());
-                let ids = lines.iter().filter_map(|line| line.order.id.clone()).collect();
+                // A short file may go on with a long run, whose rows are then read too.
+                let id = run.id.clone();
+                let counting =
+                    self.ledger.run(move |tx| Ok(tx.get::<Keys>(&id)?.map_or(0, |it| it.keys.len())));
+                slot.widen_to(counting.await?)?;
                 let (lacks, dropped) = self.rows_left_out(&run, &keys).await?;
-                let (known, present) = (run.clone(), Present { ids, lacks });
+                let ids = lines.iter().filter_map(|line| line.order.id.as_ref().map(short_hash)).collect();
+                let purposes =
+                    batch.resume.is_none().then(|| lines.iter().map(|line| line.order.purpose()).collect());
+                let present = Present { ids, purposes, lacks };
+                let known = run.clone();
                 self.check_each(lines, move |tx, line| require_no_doubt(tx, &known, &present, line))
                     .await
                     .map(|()| (run, dropped))

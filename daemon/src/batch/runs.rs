@@ -2,20 +2,23 @@
 
 use std::collections::BTreeSet;
 
-use agentpay_ledger::{Proposal, Tx, record};
-use agentpay_protocol::view::ApprovalStatus;
+use agentpay_ledger::{Payment, Tx, record};
+use agentpay_protocol::batch::MAX_ROWS;
+use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Code, Error, Result};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 use uuid::Uuid;
 
 use super::check::Asks;
-use super::{Line, Order, ROWS_PER_JOB, short_hash};
+use super::{Line, Order, ROWS_PER_JOB, ask, short_hash};
 use crate::{Engine, Ticket};
 
 const BATCHES_A_DAY: u32 = 1_000;
 /// A larger batch counts as several.
 const ROWS_IN_A_SHARE: usize = 1_000;
+/// Over all its files. Their keys are read whole.
+const MAX_ROWS_OF_A_RUN: usize = 2 * MAX_ROWS;
 
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Run {
@@ -25,7 +28,7 @@ pub struct Run {
     pub name: String,
     /// Of each file that it was run with, the last one last.
     pub files: Vec<String>,
-    /// The last request, and a hash of all the rows that it was for.
+    /// A request that an earlier version made, and the hash of its file. Newer ones are stored apart.
     pub approval: Option<(Uuid, String)>,
 }
 
@@ -78,9 +81,15 @@ pub fn row(tx: &Tx, agent: Uuid, run: &str, key: &str) -> Result<Option<StoredRo
 }
 
 impl StoredRow {
-    /// Whether it has a payment that is, or may yet be, paid.
+    /// Its payment, if that is, or may yet be, paid. Earlier versions pruned denied payments that rows
+    /// point to, and no others, so one that is missing paid nothing.
+    pub fn live_payment(&self, tx: &Tx) -> Result<Option<Payment>> {
+        let Some(id) = self.payment else { return Ok(None) };
+        Ok(tx.find_payment(id)?.filter(|payment| !payment.is_void()))
+    }
+
     pub fn is_paid(&self, tx: &Tx) -> Result<bool> {
-        Ok(self.payment.map(|id| tx.payment(id)).transpose()?.is_some_and(|payment| !payment.is_void()))
+        Ok(self.live_payment(tx)?.is_some())
     }
 }
 
@@ -126,15 +135,16 @@ impl Run {
         }
     }
 
-    /// Ends the request for an earlier file.
-    fn withdraw_old_request(&self, tx: &Tx) -> Result<()> {
-        let old = self.approval.as_ref().filter(|(_, file)| Some(file) != self.files.last());
-        match old.map(|(id, _)| tx.proposal(*id)).transpose()?.flatten() {
-            Some(request) if request.status == ApprovalStatus::Pending => {
-                tx.save_proposal(&Proposal { status: ApprovalStatus::Expired, ..request })
-            }
-            _ => Ok(()),
+    fn add_keys(&self, tx: &Tx, keys: Vec<String>) -> Result<()> {
+        let mut known = tx.get(&self.id)?.unwrap_or(Keys { id: self.id.clone(), keys: BTreeSet::new() });
+        let count_before = known.keys.len();
+        known.keys.extend(keys);
+        if known.keys.len() > MAX_ROWS_OF_A_RUN.max(count_before) {
+            let message =
+                format!("the run {} would have had more than {MAX_ROWS_OF_A_RUN} rows", quoted(&self.name));
+            return Err(Error::invalid(message).hint("pay the new rows from a file of their own"));
         }
+        tx.put(&known)
     }
 }
 
@@ -145,12 +155,14 @@ impl Engine {
         ticket: &Ticket,
         run: &Run,
         unpaid: &[&Line],
+        asks: &Asks,
         description: &str,
     ) -> Result<()> {
         let (stored, actor, shares) =
             (run.clone(), ticket.principal.clone(), unpaid.len().div_ceil(ROWS_IN_A_SHARE).max(1));
         let detail = json!({ "run_id": run.name, "does": description });
         let keys: Vec<String> = unpaid.iter().map(|line| line.order.key.clone()).collect();
+        let asking: Vec<String> = asks.rows.iter().map(|(order, _)| order.key.clone()).collect();
         let beginning = self.once(ticket, move |tx| {
             let settings = &tx.config().settings;
             let share = format!("batches of {}", settings.payer(actor.agent(settings, tx.now)?).root());
@@ -169,11 +181,9 @@ impl Engine {
                 .last()
                 .map(|file| stored.put_mark(tx, &stored.agent.to_string(), file, ""))
                 .transpose()?;
-            let mut known =
-                tx.get(&stored.id)?.unwrap_or(Keys { id: stored.id.clone(), keys: BTreeSet::new() });
-            known.keys.extend(keys);
-            stored.withdraw_old_request(tx)?;
-            tx.put(&known).and_then(|()| tx.put(&stored))
+            stored.add_keys(tx, keys)?;
+            ask::review_requests(tx, &stored, &asking)?;
+            tx.put(&Run { approval: None, ..stored })
         });
         beginning.await
     }
