@@ -8,6 +8,7 @@ mod approvals;
 mod approvers;
 mod asking;
 mod audit;
+mod batch_approvals;
 mod batch_limits;
 mod batch_reruns;
 mod batch_support;

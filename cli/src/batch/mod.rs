@@ -57,8 +57,7 @@ pub struct Run {
 
 impl Run {
     /// The daemon checks the rows even where the file has problems, so that all are listed at once.
-    fn plan(&self, client: &mut Client) -> Result<Plan> {
-        let sheet = rows::read(&self.file, &self.network, self.token.as_deref())?;
+    fn plan(&self, client: &mut Client, sheet: &rows::Sheet) -> Result<Plan> {
         client.upload(&serde_json::to_vec(&sheet.rows).map_err(Error::internal)?)?;
         let planned = client.call::<Plan>(Call::Batch(Batch {
             network: self.network.clone(),
@@ -69,10 +68,13 @@ impl Run {
             dry_run: self.dry_run,
         }));
         match planned {
-            Ok(plan) => Ok(Plan { warnings: [sheet.warnings, plan.warnings].concat(), ..plan }),
+            Ok(plan) => {
+                let replaced = outcome::replaced_rows(&plan);
+                Ok(Plan { warnings: [sheet.warnings.clone(), plan.warnings, replaced].concat(), ..plan })
+            }
             Err(error) => match error.detail::<Vec<Problem>>("problems") {
                 Some(others) if !sheet.problems.is_empty() => {
-                    Err(refusal(Code::InvalidInput, [sheet.problems, others].concat()))
+                    Err(refusal(Code::InvalidInput, [sheet.problems.clone(), others].concat()))
                 }
                 _ => Err(error),
             },
@@ -92,7 +94,8 @@ impl Run {
 
 pub fn run(context: &Context, args: Run) -> Result<Output> {
     let (mut client, path) = (context.agent()?, args.results_path()?);
-    let mut plan = args.plan(&mut client)?;
+    let sheet = rows::read(&args.file, &args.network, args.token.as_deref())?;
+    let mut plan = args.plan(&mut client, &sheet)?;
     if args.dry_run {
         return Ok(outcome::dry_run(&plan, args.broadcast));
     }
@@ -103,16 +106,14 @@ pub fn run(context: &Context, args: Run) -> Result<Output> {
         }
         opened => Some(opened?),
     };
-    let (due, totals) = (
-        plan.rows.iter().filter(|row| outcome::is_still_to_do(row, args.broadcast)).count(),
-        outcome::due_in_words(&plan, args.broadcast),
-    );
+    let due = plan.rows.iter().filter(|row| outcome::is_still_to_do(row, args.broadcast)).count();
+    let totals = outcome::due_in_words(&plan, args.broadcast);
     output::tell(
         context,
         json!({ "event": "batchPlanned", "run_id": plan.run_id, "rows_to_pay": due, "warnings": plan.warnings }),
         &(totals + &crate::render::lines(&json!(plan.warnings), "warning: ")),
     );
-    if let Some(id) = plan.approval_request_id {
+    while let Some(id) = plan.approval_request_id {
         let patience = Duration::from_secs(if args.broadcast { args.approval_timeout } else { 0 });
         let request = asking::await_decision(context, &mut client, id, patience)?;
         if request.status != ApprovalStatus::Approved {
@@ -123,7 +124,11 @@ pub fn run(context: &Context, args: Run) -> Result<Output> {
             agentpay_protocol::shown::extend(&mut output.json, outcome::keys(&plan));
             return Ok(output);
         }
+        // Another command may have put other labels on the rows, or paid them, during the wait.
+        plan = Plan { warnings: plan.warnings, ..args.plan(&mut client, &sheet)? };
     }
+    let replayed: Vec<bool> =
+        plan.rows.iter().map(|row| !outcome::is_still_to_do(row, args.broadcast)).collect();
     let stopped = send::all(context, &mut client, &mut plan, args.broadcast).err();
-    Ok(outcome::after_paying(plan, due, stopped, results.map(|file| (file, path))))
+    Ok(outcome::after_paying(plan, &replayed, stopped, results.map(|file| (file, path))))
 }
