@@ -20,6 +20,7 @@ pub struct Engine {
     pub(crate) recent: crate::pay::recent::Recent,
     pub(crate) turns: crate::turns::Turns,
     pub(crate) domains: crate::pay::authorize::Domains,
+    pub(crate) batch_slots: crate::batch::Slots,
 }
 
 impl Engine {
@@ -33,6 +34,7 @@ impl Engine {
             turns: Default::default(),
             recent: Default::default(),
             domains: Default::default(),
+            batch_slots: Default::default(),
         }
     }
 
