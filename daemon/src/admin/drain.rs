@@ -41,6 +41,7 @@ impl Engine {
             let spend = Spend { broadcast: true, transaction, ..Spend::new(network.id.clone(), operation) };
             let mut payment = resolve(settings, payer, None, spend, self.ledger.clock().now())?;
             payment.action.purpose = Purpose::Upkeep;
+            payment.by_admin = true;
             Ok::<_, Error>(payment)
         };
         let (mut units, mut options) =

@@ -140,7 +140,7 @@ fn pay_each(tx: &mut Tx, ticket: &Ticket, asked: &PayRows) -> Result<Vec<Payment
     ticket.redeem(tx)?;
     require_scope(settings, agent, Scope::Transfer)?;
     require_unfrozen(settings, &agent.wallet, Some(agent.id))?;
-    let waiting = tx.of_family_in_stage(settings.payer(agent).root(), Stage::Cleared, MAX_WAITING)?.len();
+    let waiting = tx.count_of_family(settings.payer(agent).root(), Stage::Cleared)? as usize;
     let mut payments = Vec::new();
     let mut started = Vec::new();
     for key in &asked.pay {

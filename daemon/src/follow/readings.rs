@@ -191,13 +191,14 @@ impl Follower {
     /// What may have changed since it was last read, the most likely first.
     async fn subjects_by_family(&mut self, scene: &Scene) -> Result<BTreeMap<String, Vec<(Key, Subject)>>> {
         let mut subjects: BTreeMap<Key, (String, Subject)> = BTreeMap::new();
-        for (position, open) in self.open_authorizations().await?.into_iter().enumerate() {
+        for (position, mut open) in self.open_authorizations().await?.into_iter().enumerate() {
+            open.position = position;
             let key = Key::Nonce(NonceId::of(&open.authorization));
             let family = open.footprint.payer.root().to_owned();
             if let (_, Subject::Nonce(rivals)) =
                 subjects.entry(key).or_insert((family, Subject::Nonce(Vec::new())))
             {
-                rivals.push(Open { position, ..open });
+                rivals.push(open);
             }
         }
         for payment in self.job(|tx, lane| tx.in_lane(lane, Stage::Allowing, None, u32::MAX)).await? {
