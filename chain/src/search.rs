@@ -146,8 +146,7 @@ async fn look_in(node: &Node, wallet: Address, nonce: u64, block_number: u64) ->
         .transactions
         .iter()
         .find(|tx| found.is_none() && tx.authorization_list.iter().flatten().any(authorizes))
-        && node.nonce(wallet, At::Block(block_number)).await? > nonce
-        && node.nonce(wallet, At::Block(block_number.saturating_sub(1))).await? <= nonce
+        && is_shown_used_in(node, wallet, nonce, block_number).await?
     {
         found = Some(carrier.hash);
     }
@@ -157,4 +156,15 @@ async fn look_in(node: &Node, wallet: Address, nonce: u64, block_number: u64) ->
         block_hash: block.hash,
         by_authorization: sent.is_none(),
     }))
+}
+
+/// A node that has forgotten the block's state shows nothing, and the search goes on.
+async fn is_shown_used_in(node: &Node, wallet: Address, nonce: u64, block: u64) -> RpcResult<bool> {
+    let before = node.nonce(wallet, At::Block(block.saturating_sub(1))).await;
+    let after = node.nonce(wallet, At::Block(block)).await;
+    match (before, after) {
+        (Ok(before), Ok(after)) => Ok(before <= nonce && nonce < after),
+        (Err(RpcError::Rejected { .. }), _) | (_, Err(RpcError::Rejected { .. })) => Ok(false),
+        (Err(error), _) | (_, Err(error)) => Err(error),
+    }
 }

@@ -52,7 +52,9 @@ impl Database {
         Self::initialise(Connection::open_in_memory().map_err(storage)?, settings)
     }
 
-    pub(crate) fn copy_to_memory(&self) -> Result<Self> {
+    pub(crate) fn copy_to_memory(&mut self) -> Result<Self> {
+        // SQLite copies nothing while a transaction is open.
+        self.make_whole()?;
         let mut copy = Connection::open_in_memory().map_err(storage)?;
         Backup::new(&self.connection, &mut copy).and_then(|backup| backup.step(-1)).map_err(storage)?;
         Ok(Self::with(copy, None))
@@ -108,7 +110,7 @@ impl Database {
     }
 
     fn with(connection: Connection, log: Option<RedoLog>) -> Self {
-        connection.set_prepared_statement_cache_capacity(128);
+        connection.set_prepared_statement_cache_capacity(256);
         Self { connection, log, mark: None, headings: None }
     }
 

@@ -173,8 +173,8 @@ impl Store {
         self.is_quiet && !self.database.wants_room()
     }
 
-    pub fn database(&self) -> &Database {
-        &self.database
+    pub fn database_mut(&mut self) -> &mut Database {
+        &mut self.database
     }
 
     pub fn into_database(self) -> Database {

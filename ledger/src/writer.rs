@@ -73,8 +73,8 @@ impl Writer {
     }
 
     /// A snapshot of a ledger that is in memory.
-    pub fn copy_to_memory(&self) -> Result<Database> {
-        self.store.database().copy_to_memory()
+    pub fn copy_to_memory(&mut self) -> Result<Database> {
+        self.store.database_mut().copy_to_memory()
     }
 
     /// Drops the jobs that wait, as a crash would.

@@ -31,6 +31,8 @@ struct Progress {
     made: u32,
     missed: u32,
     last_payment_id: Option<Uuid>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    may_be_paid_until: Option<Timestamp>,
 }
 
 agentpay_ledger::record!(Progress, "schedule", schedule);
@@ -94,7 +96,8 @@ fn advance(tx: &mut Tx, schedule: &Schedule) -> Result<Option<Timestamp>> {
         };
         progress.last = Some(run);
         // A ledger that is behind does not know which runs were paid since, so it pays none that is due.
-        if is_paid && !is_behind && schedule.state == ScheduleState::Active {
+        let may_be_paid = is_behind || Some(run.at) <= progress.may_be_paid_until;
+        if is_paid && !may_be_paid && schedule.state == ScheduleState::Active {
             progress.last_payment_id = pay(tx, schedule, run)?.or(progress.last_payment_id);
             (made, progress.made) = (made + 1, progress.made + 1);
         } else {
@@ -120,6 +123,19 @@ fn advance(tx: &mut Tx, schedule: &Schedule) -> Result<Option<Timestamp>> {
         tx.put(&progress)?;
     }
     Ok(runs.peek().map(|next| next.at))
+}
+
+/// An old copy of a machine may have an old clock, by which runs that were paid are still to come.
+pub fn note_unknown_spend(tx: &mut Tx, wallet: &str, at: Timestamp) -> Result<()> {
+    let config = tx.config();
+    for schedule in &config.settings.schedules {
+        let is_of_wallet = config.settings.agent(schedule.agent).is_some_and(|agent| agent.wallet == wallet);
+        if is_of_wallet && let Some(mut progress) = tx.get::<Progress>(&schedule.id.to_string())? {
+            progress.may_be_paid_until = progress.may_be_paid_until.max(Some(at));
+            tx.put(&progress)?;
+        }
+    }
+    Ok(())
 }
 
 /// A warning if the rules would deny a run now.

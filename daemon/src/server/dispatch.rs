@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use agentpay_protocol::admin::{AdminCall, Listing};
+use agentpay_protocol::batch::{Batch, Plan};
 use agentpay_protocol::call::{BrowserCall, Call, Direction};
 use agentpay_protocol::view::ApprovalStatus;
 use agentpay_protocol::{Error, Result};
@@ -24,6 +25,10 @@ fn reply(result: Result<impl Serialize>) -> Result<Value> {
 
 fn written(result: Result<impl Serialize>) -> Result<Box<RawValue>> {
     to_raw_value(&result?).map_err(Error::internal)
+}
+
+fn no_credentials() -> Error {
+    unauthorized("the request has no credentials").hint("send an agent's token or the vault password")
 }
 
 impl Server {
@@ -59,6 +64,14 @@ impl Server {
                 }
                 return written(fetched);
             }
+            Call::Batch(batch) => {
+                // A large plan is written out directly, since a JSON tree of it is several times its size.
+                let plan = self.plan_batch(ticket.clone(), batch, std::mem::take(bodies)).await;
+                if let Err(error) = &plan {
+                    self.engine.note_refusal(&ticket, "batch", error).await;
+                }
+                return written(plan);
+            }
             Call::Upload { body } => {
                 return written(self.upload(&ticket.principal, bodies, body).map(|()| json!({})));
             }
@@ -70,7 +83,7 @@ impl Server {
             Call::Cancel { .. } | Call::SpeedUp { .. } => Some("amend"),
             Call::AddSubAgent(_) | Call::RevokeSubAgent { .. } => Some("sub_agent"),
             Call::Decide(_) | Call::Browser(BrowserCall::Decide { .. }) => Some("decide"),
-            Call::Batch(_) | Call::PayRows(_) => Some("batch"),
+            Call::PayRows(_) => Some("batch"),
             Call::Wish { .. } | Call::SteerSchedule { .. } | Call::Execute { .. } => Some("standing"),
             Call::Admin(_) => Some("admin"),
             _ => None,
@@ -87,8 +100,7 @@ impl Server {
         if principal == Principal::Nobody
             && !matches!(call, Call::Status | Call::Decide(_) | Call::Browser(_))
         {
-            return Err(unauthorized("the request has no credentials")
-                .hint("send an agent's token or the vault password"));
+            return Err(no_credentials());
         }
         match call {
             Call::Status => Ok(self.status().await),
@@ -97,7 +109,7 @@ impl Server {
                 principal.reader(&engine.ledger.config().settings, engine.ledger.clock().now())?;
                 engine.catalog().await
             }
-            Call::Spend(_) | Call::Fetch(_) | Call::Upload { .. } | Call::Download => {
+            Call::Spend(_) | Call::Fetch(_) | Call::Batch(_) | Call::Upload { .. } | Call::Download => {
                 Err(Error::internal("the call was not dispatched"))
             }
             Call::Acknowledge { payment_id } => {
@@ -158,10 +170,6 @@ impl Server {
                 .await
                 .map(|()| json!({})),
             Call::Invoice { payment_id } => reply(engine.invoice(principal, payment_id).await),
-            Call::Batch(batch) => {
-                self.hub.refresh_all(FRESHEN).await;
-                reply(engine.plan_batch(ticket, batch, &std::mem::take(bodies).upload).await)
-            }
             Call::PayRows(rows) => reply(engine.pay_rows(ticket, rows).await),
             Call::Contacts => {
                 principal.reader(&engine.ledger.config().settings, engine.ledger.clock().now())?;
@@ -195,6 +203,14 @@ impl Server {
             Call::Admin(call) if principal == Principal::Admin => self.handle_admin(ticket, call).await,
             Call::Admin(_) => Err(unauthorized("this needs the vault password")),
         }
+    }
+
+    async fn plan_batch(&self, ticket: Ticket, batch: Batch, bodies: Bodies) -> Result<Plan> {
+        if ticket.principal == Principal::Nobody {
+            return Err(no_credentials());
+        }
+        self.hub.refresh_all(FRESHEN).await;
+        self.engine.plan_batch(ticket, batch, &bodies.upload).await
     }
 
     async fn reconcile(&self, network: Option<String>, resolution: Resolution) -> Result<Value> {

@@ -84,6 +84,8 @@ impl Judge {
     pub fn note_older_ledger(&mut self, payments: Vec<Payment>) {
         self.positions = payments.iter().enumerate().map(|(position, it)| (it.id, position)).collect();
         self.payments = payments;
+        let owners = &self.owners;
+        self.called_void.retain(|id| owners.values().flatten().any(|owner| owner.payment == *id));
         self.may_stop = true;
     }
 
@@ -229,12 +231,16 @@ impl Judge {
     /// After a calm spell, nothing is stuck and the ledger says what the chain says.
     pub fn check_at_rest(&self, outside: &Outside) {
         let now = outside.time.as_second();
+        // Only old state shows whether a delegation that a stranger carried took effect.
+        let may_stay_open = outside.is_pruned && self.payments.iter().any(Payment::has_open_delegation);
         for payment in self.payments.iter().filter(|payment| !payment.adopted) {
             let order = order_of(payment).unwrap_or_default();
             let stage = payment.stage();
-            assert!(!matches!(stage, Stage::Sending | Stage::Mined), "invariant 7: {order} is stuck");
             let is_passed = payment.nonce.is_some_and(|nonce| nonce < outside.chain.head().state.nonce);
-            assert!(payment.is_final || !is_passed, "invariant 7: the nonce of {order} is unexplained");
+            if !(is_passed && may_stay_open) {
+                assert!(!matches!(stage, Stage::Sending | Stage::Mined), "invariant 7: {order} is stuck");
+                assert!(payment.is_final || !is_passed, "invariant 7: the nonce of {order} is unexplained");
+            }
             let has_lapsed =
                 payment.plan["authorization"]["deadline"].as_i64().is_some_and(|end| end + 200 < now);
             assert!(stage != Stage::Authorized || !has_lapsed, "invariant 10: {order} still holds budget");

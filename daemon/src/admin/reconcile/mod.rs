@@ -59,6 +59,11 @@ impl Engine {
         for lane in self.lanes_in_use(only).await? {
             turns.push(self.take_turn_to_compare(&lane).await);
             let mut survey = self.survey(&lane).await;
+            let latest = survey.missing.iter().map(|payment| payment.created_at).max();
+            if let Some(at) = latest.filter(|_| resolution != Resolution::ListOnly) {
+                let wallet = lane.wallet.clone();
+                self.ledger.run(move |tx| crate::schedule::note_unknown_spend(tx, &wallet, at)).await?;
+            }
             if resolution == Resolution::Adopt && !survey.missing.is_empty() {
                 self.adopt(&survey).await?;
                 report.adopted.extend(survey.missing.iter().map(adopt::as_row));
