@@ -50,8 +50,57 @@ fn an_old_copy_of_the_home_signs_nothing_until_what_it_lacks_is_adopted() {
     mentions(&old.admin("report --by recipient").ok()["totals"], "\"40\"");
     mentions(&old.admin("history").ok(), &text(&hashes[0]));
     old.assert_sums_match_payments();
-    old.pay("10", ALICE).expect_status("confirmed");
+    let retry = old.pay_with("10", ALICE, "--idempotency-key 0 --approval-timeout 0").exits(2);
+    mentions(&retry, "may be a retry");
+    old.pay("10", BOB).expect_status("confirmed");
     old.admin("reconcile").ok();
+}
+
+#[test]
+fn a_batch_whose_rows_were_adopted_waits_for_a_person() {
+    let world = World::with_own_key("--daily 50");
+    let old = world.copy_of_home();
+    let file = world.write("rows.csv", &format!("to,amount\n{ALICE},3\n{BOB},4\n"));
+    let batch = format!("batch {file} --network local --token usd --broadcast --approval-timeout 0");
+    world.run(&batch).ok();
+
+    old.start_daemon();
+    mentions(&old.admin("reconcile --adopt").ok()["warnings"], "waits for a person");
+    old.run(&batch).exits(2);
+    assert_eq!(world.chain.balance(ALICE), "3");
+}
+
+#[test]
+fn a_permit_that_the_ledger_lacks_is_adopted_as_an_allowance() {
+    let world = World::with_own_key("--daily 50");
+    let old = world.copy_of_home();
+    world.submit_permit(&world.authorize("permit", "45", BOB, "").ok());
+    let pull = Anvil::encode("transferFrom(address,address,uint256)", &[&world.address, BOB, &units("5")]);
+    assert!(world.chain.send_as(BOB, TOKEN, &pull));
+
+    old.start_daemon();
+    old.pay("40", ALICE).expect_error("Frozen");
+    assert_eq!(rows(&old.admin("reconcile --adopt").ok()["adopted"]).len(), 1);
+    assert_eq!(old.pay("6", ALICE).expect_denial("daily")["used"], "45");
+    assert!(world.chain.send_as(BOB, TOKEN, &pull));
+    old.restart_daemon();
+    old.pay("5", ALICE).expect_status("confirmed");
+}
+
+#[test]
+fn a_transfer_in_the_pool_on_the_nonce_of_an_old_signature_is_waited_for() {
+    let world = World::with_own_key("--daily 50");
+    world.sign("1", BOB, "").ok();
+    let file = world.admin("backup export --output all.backup").ok();
+    let old = world.copy_of_home();
+    world.chain.automine(false);
+    assert_eq!(world.pay_with("40", ALICE, "--no-wait").ok()["nonce"], 0);
+
+    assert_eq!(restore(&file).1["frozen"], true);
+    old.start_daemon();
+    mentions(&old.pay_with("40", ALICE, "--no-wait").expect_error("Frozen"), "pool");
+    world.chain.mine(1);
+    mentions(&old.pay_with("40", ALICE, "--no-wait").expect_error("Frozen"), "did not sign");
 }
 
 #[test]
@@ -139,7 +188,7 @@ fn a_transfer_in_the_pool_stops_an_old_copy() {
     old.pay_with("10", ALICE, "--no-wait").expect_error("Frozen");
     world.chain.mine(1);
     assert_eq!(old.admin("reconcile --adopt").ok()["adopted"][0]["amount"], "10");
-    old.pay_with("10", ALICE, "--no-wait").ok();
+    old.pay_with("10", BOB, "--no-wait").ok();
 }
 
 #[test]
@@ -190,6 +239,13 @@ fn with_no_node_to_ask_signing_offline_works_and_a_node_without_logs_is_named() 
     world.proxy.always("eth_getLogs", |_| Answer::refusal("the method is not available"));
     world.pay("1", ALICE).expect_status("confirmed");
     mentions(&world.run("status").ok()["problems"], "logs");
+    world.proxy.always("eth_getLogs", |_| Answer::Http(403, "", "not in your plan"));
+    world.restart_daemon();
+    world.pay("2", ALICE).expect_status("confirmed");
+    mentions(&world.run("status").ok()["problems"], "403");
+    world.proxy.always("eth_getLogs", |_| Answer::Http(502, "", ""));
+    world.restart_daemon();
+    mentions(&world.pay("3", ALICE).expect_error("RpcUnavailable")["hint"], "--outside-spends alert");
     world.proxy.heal();
     world.admin("reconcile").ok();
     assert!(!world.run("status").ok()["problems"].to_string().contains("logs"));
@@ -241,7 +297,10 @@ fn a_restore_stays_frozen_for_the_first_payments_of_an_imported_key_mined_or_not
     world.pay_with("10", ALICE, "--no-wait").ok();
     assert_eq!(restore(&file).1["frozen"], true);
     world.chain.mine(1);
-    assert_eq!(restore(&file).1["frozen"], true);
+    let (restored, report) = restore(&file);
+    assert_eq!(report["frozen"], true);
+    mentions(&restored.pay("1", ALICE).expect_error("Frozen")["hint"], "--adopt");
+    mentions(&restored.admin("unfreeze").ok()["warnings"], "counts in no limit");
 }
 
 #[test]

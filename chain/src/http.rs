@@ -202,6 +202,11 @@ impl Endpoint {
             let data = error["data"].as_str().or(error["data"]["data"].as_str()).map(str::to_owned);
             return Err(RpcError::Rejected { code, message: self.without_secrets(message), data });
         }
+        // Some providers keep logs for paying customers, and say so by the status alone.
+        if method == "eth_getLogs" && status.is_client_error() && status != StatusCode::REQUEST_TIMEOUT {
+            let message = format!("HTTP {}", status.as_u16());
+            return Err(RpcError::Rejected { code: 0, message, data: None });
+        }
         let result = reply.remove("result").filter(|_| status.is_success());
         let result = result.ok_or_else(|| {
             self.failed(&format!("it answered HTTP {} with no JSON-RPC result", status.as_u16()))

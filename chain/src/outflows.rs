@@ -1,4 +1,4 @@
-//! The tokens that left a wallet, as their logs tell it.
+//! The tokens that left a wallet and the allowances that it gave, as their logs tell it.
 
 use std::collections::HashMap;
 use std::ops::Range;
@@ -7,7 +7,7 @@ use agentpay_protocol::U256;
 use alloy_primitives::{Address, B256};
 use alloy_sol_types::SolEvent;
 
-use crate::abi::{Eip712, Erc20};
+use crate::abi::{Eip712, Erc20, PERMIT2, Permit2};
 use crate::calldata::Flow;
 use crate::node::{Log, RpcResult};
 use crate::{Node, RpcError, effects};
@@ -21,7 +21,7 @@ const MODEST_STRIDE: u64 = 500;
 pub struct Outflow {
     pub hash: B256,
     pub block_number: u64,
-    /// None is of zero, which anybody can have a token log.
+    /// Transfers and allowances. None is of zero, which anybody can have a token log.
     pub transfers: Vec<Flow>,
     /// The EIP-3009 authorizations that it used, by token and nonce.
     pub authorizations: Vec<(Address, U256)>,
@@ -50,7 +50,13 @@ pub async fn read(
     mut blocks: Range<u64>,
     most_requests: usize,
 ) -> RpcResult<Outflows> {
-    let events = [Erc20::Transfer::SIGNATURE_HASH, Eip712::AuthorizationUsed::SIGNATURE_HASH];
+    let events = [
+        Erc20::Transfer::SIGNATURE_HASH,
+        Erc20::Approval::SIGNATURE_HASH,
+        Eip712::AuthorizationUsed::SIGNATURE_HASH,
+        Permit2::Permit::SIGNATURE_HASH,
+    ];
+    let contracts = [tokens, &[PERMIT2]].concat();
     let mut logs = Vec::new();
     let mut unread = None;
     let mut refusals = 0;
@@ -59,7 +65,7 @@ pub async fn read(
         let stride = STRIDES[refusals].min(blocks.end - blocks.start);
         let first = blocks.end - stride;
         requests += 1;
-        match node.logs_of_owner(tokens, &events, wallet, first..=blocks.end - 1).await {
+        match node.logs_of_owner(&contracts, &events, wallet, first..=blocks.end - 1).await {
             Ok(found) => {
                 logs.extend(found);
                 blocks.end = first;
@@ -75,10 +81,10 @@ pub async fn read(
             unread = Some(format!("{} blocks are too many to read at once", blocks.end - blocks.start));
         }
     }
-    Ok(Outflows { found: by_transaction(&logs, wallet), unread })
+    Ok(Outflows { found: by_transaction(&logs, wallet, tokens), unread })
 }
 
-fn by_transaction(logs: &[Log], wallet: Address) -> Vec<Outflow> {
+fn by_transaction(logs: &[Log], wallet: Address, tokens: &[Address]) -> Vec<Outflow> {
     let mut outflows: Vec<Outflow> = Vec::new();
     let mut positions = HashMap::new();
     for log in logs {
@@ -92,6 +98,7 @@ fn by_transaction(logs: &[Log], wallet: Address) -> Vec<Outflow> {
             outflows[position].authorizations.push((log.address, nonce));
         } else if let Some(flow) = effects::read(log)
             && flow.owner == wallet
+            && tokens.contains(&flow.token)
             && !flow.amount.is_zero()
         {
             outflows[position].transfers.push(flow);

@@ -11,6 +11,8 @@ use crate::{Node, RpcError};
 /// Blocks read in one search on a node that has forgotten old state.
 const BLOCKS_PER_SCAN: u64 = 32;
 const FURTHEST_BACK: u64 = 10_000;
+/// A block that is missing further under the head than this was forgotten, and is not merely late.
+const LONGEST_LAG: u64 = 100;
 
 #[derive(Clone, Debug)]
 pub struct Sighting {
@@ -75,9 +77,12 @@ pub async fn find_by_nonce(
 
 /// The first block that is not older than a Unix time; one past the head if there is none yet.
 pub async fn first_block_since(node: &Node, time: u64, head: &Head) -> RpcResult<u64> {
-    let is_older = async |number| match node.block(number).await? {
-        Some(block) => Ok(block.timestamp < time),
-        None => Err(RpcError::Unavailable("it lacks a block".into())),
+    let is_older = async |number: u64| match node.block(number).await {
+        Ok(Some(block)) => Ok(block.timestamp < time),
+        // A node that keeps only recent blocks is read from its oldest.
+        Ok(None) | Err(RpcError::Rejected { .. }) if number + LONGEST_LAG < head.number => Ok(true),
+        Ok(None) => Err(RpcError::Unavailable("it lacks a block".into())),
+        Err(error) => Err(error),
     };
     if head.timestamp < time {
         return Ok(head.number + 1);

@@ -225,6 +225,9 @@ pub fn ledger_problems(settings: &Settings, only_wallet: Option<&str>) -> Vec<Pr
             "all signing is frozen: the ledger was restored, and was not compared with the chain".into(),
         );
     }
+    if settings.frozen_for_differences {
+        messages.push("all signing is frozen: the ledger was restored, and differs from the chain".into());
+    }
     for wallet in settings.wallets.iter().filter(|it| only_wallet.is_none_or(|only| only == it.account)) {
         for reason in wallet.stops.values() {
             messages.push(format!("the wallet {} is stopped: {reason}", wallet.name));

@@ -24,7 +24,11 @@ impl Tx<'_> {
         self.rows(query, (&lane.wallet, &lane.network, block), |row| row.get(0).map(Uuid::from_bytes))
     }
 
-    pub fn forget_permissions_before(&self, lane: &Lane, block: u64) -> Result<()> {
+    /// Those from before an upgrade have no last block yet. It is at most `head`.
+    pub fn forget_permissions_before(&self, lane: &Lane, block: u64, head: u64) -> Result<()> {
+        let statement = "UPDATE OR IGNORE permissions SET last_block = ?3
+                         WHERE wallet = ?1 AND network = ?2 AND last_block < 0";
+        self.execute(statement, params![lane.wallet, lane.network, head])?;
         let statement = "DELETE FROM permissions WHERE wallet = ?1 AND network = ?2 AND last_block < ?3";
         self.execute(statement, params![lane.wallet, lane.network, block])?;
         Ok(())

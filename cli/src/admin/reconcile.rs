@@ -29,7 +29,7 @@ fn spends(heading: &str, spends: &[OutsideSpend]) -> Option<String> {
     (!spends.is_empty()).then(|| format!("{heading}\n{}", render::table(&json!(spends), &columns, "")))
 }
 
-fn text(report: &Report) -> String {
+fn text(report: &Report, dismiss: bool) -> String {
     let totals = ["network", "wallet", "asset_id", "ledger_wei", "chain_wei"];
     let differences = ["network", "kind", "payment_id", "message"];
     let mut parts = vec![format!("{} transactions were compared.", report.checked)];
@@ -39,7 +39,8 @@ fn text(report: &Report) -> String {
     parts.extend(spends("Adopted:", &report.adopted));
     parts.extend(spends("Dismissed:", &report.dismissed));
     parts.extend(spends("The ledger lacks:", &report.missing));
-    parts.push(render::table(&json!(report.differences), &differences, "The ledger matches the chain."));
+    let if_none = if dismiss { "No difference is left to act on." } else { "The ledger matches the chain." };
+    parts.push(render::table(&json!(report.differences), &differences, if_none));
     parts.join("\n") + &render::lines(&json!(report.warnings), "warning: ")
 }
 
@@ -49,7 +50,9 @@ fn hint(report: &Report) -> Option<&'static str> {
         Some("save an endpoint that answers and run it again; --dismiss lets signing go on unchecked")
     } else if has(DifferenceKind::OutsidePending) {
         Some("run `agentpay admin reconcile --adopt` once those transactions are mined")
-    } else if !report.missing.is_empty() || has(DifferenceKind::LostCommits) {
+    } else if report.missing.is_empty() && has(DifferenceKind::LostCommits) {
+        Some("run `agentpay admin reconcile --adopt`, without --network")
+    } else if !report.missing.is_empty() {
         Some(
             "if those are your payments, add --adopt; if not, the key is stolen, so run `agentpay admin drain`",
         )
@@ -69,7 +72,7 @@ pub fn run(context: &Context, Reconcile { network, adopt, dismiss }: Reconcile) 
         AdminCall::Reconcile { network }
     };
     let report: Report = context.admin()?.call(Call::Admin(call))?;
-    let output = Output::new(json!(report), text(&report));
+    let output = Output::new(json!(report), text(&report, dismiss));
     if report.ok {
         return Ok(output);
     }

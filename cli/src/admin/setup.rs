@@ -72,7 +72,7 @@ fn restore(context: &Context, path: &std::path::Path, args: &Setup) -> Result<Ou
         false => "The ledger matches the chain.",
     };
     let gap = "Agents and limits are as they were in the backup: one that was revoked or lowered since is back. Check \
-               `agentpay admin agent list` and `admin policy exposure`. Idempotency keys used since are unknown.";
+               `agentpay admin agent list` and `admin policy exposure`. Idempotency keys used since are unknown, and so are signatures that were not yet used.";
     shown["warnings"] = json!([gap]);
     Ok(Output::new(shown, format!("{text}\n{state}\nwarning: {gap}")))
 }

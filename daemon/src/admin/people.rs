@@ -124,7 +124,11 @@ impl Edit<'_> {
                 return Err(Error::new(Code::Frozen, problem.message).hint(problem.fix));
             } else {
                 self.settings.frozen = false;
-                self.settings.frozen_for_differences = false;
+                if std::mem::take(&mut self.settings.frozen_for_differences) {
+                    let warning = "what the restored ledger lacks counts in no limit, and a retry of it pays \
+                                   again, until `agentpay admin reconcile --adopt`";
+                    self.warnings.push(warning.into());
+                }
             }
         }
         if !frozen {

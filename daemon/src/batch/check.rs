@@ -87,9 +87,10 @@ fn likely_cost(fee: &Fee) -> Amount {
 }
 
 impl Findings {
-    fn add(&mut self, tx: &Tx, line: usize, order: super::Order, draft: &Payment) {
+    fn add(&mut self, tx: &Tx, line: usize, order: super::Order, draft: &Payment) -> Result<()> {
         let (config, action) = (tx.config(), &draft.action);
-        match decide(&config.rules, action, &WithRows(tx, &self.ahead), tx.now) {
+        let decision = decide(&config.rules, action, &WithRows(tx, &self.ahead), tx.now);
+        match crate::outside::twins::ask_if_retry(tx, draft, decision)? {
             Decision::Allow => {}
             Decision::Approve { .. } if self.asks.count >= MAX_ROWS_TO_APPROVE => self.asks.count += 1,
             Decision::Approve { reasons, quorums } => {
@@ -126,6 +127,7 @@ impl Findings {
                 self.ahead.entry(meter).and_modify(|ahead| *ahead = ahead.plus(amount)).or_insert(amount);
             }
         }
+        Ok(())
     }
 }
 
@@ -193,7 +195,7 @@ impl Engine {
             let checking = self.ledger.run(move |tx| {
                 for (line, order, mut draft) in rows {
                     draft.action.caution = crate::pay::reference::caution(tx, &draft)?;
-                    findings.add(tx, line, order, &draft);
+                    findings.add(tx, line, order, &draft)?;
                 }
                 Ok(findings)
             });

@@ -11,7 +11,7 @@ use agentpay_protocol::{Amount, Result, U256};
 use crate::pay::plan::{self, Plan};
 
 /// One allowance on chain, which several payments may have set or added to.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Slot {
     pub token: Address,
     pub spender: Address,

@@ -10,6 +10,8 @@ use agentpay_ledger::{Payment, Tx};
 use agentpay_policy::Footprint;
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, Code, Error, Result, U256};
+use jiff::{SignedDuration, Timestamp};
+use serde::{Deserialize, Serialize};
 use serde_json::json;
 use uuid::Uuid;
 
@@ -19,6 +21,8 @@ use crate::pay::ending;
 use crate::pay::plan::{self, Plan};
 
 const MOST_TRANSACTIONS_READ: usize = 16;
+/// A nonce that comes again later than this may be that of a chain that was reset.
+const LONGEST_LAG: SignedDuration = SignedDuration::from_mins(2);
 
 /// What the follower keeps in memory of an open authorization.
 #[derive(Clone)]
@@ -87,7 +91,7 @@ impl Scene {
         Ok(fates)
     }
 
-    /// Those that the logs do not prove unused. Of several that count alike, one stands for all.
+    /// Those that the logs do not prove unused. Of several that count alike, calldata may show which.
     async fn candidates<'a>(&self, rivals: &'a [Open], from: u64, block: u64) -> Result<Vec<&'a Open>> {
         let nonce = NonceId::of(&rivals[0].authorization);
         let logs = match rivals::logs_of_use(&self.node, self.wallet, nonce, from..=block).await {
@@ -119,7 +123,10 @@ impl Scene {
         let mut candidates: Vec<&Open> = Vec::new();
         for open in shown {
             let counts_alike = |other: &&Open| {
-                other.footprint == open.footprint && other.authorization.amount == open.authorization.amount
+                let is_shown_instead = other.r == open.r || (is_carried(other) && !is_carried(open));
+                is_shown_instead
+                    && other.footprint == open.footprint
+                    && other.authorization.amount == open.authorization.amount
             };
             if !candidates.iter().any(counts_alike) {
                 candidates.push(open);
@@ -143,7 +150,7 @@ pub fn seen_used(tx: &mut Tx, id: Uuid) -> Result<()> {
 /// `block` is final, and shows the fate.
 pub fn settle(tx: &mut Tx, id: Uuid, fate: Fate, block: u64) -> Result<()> {
     let Some(mut payment) = still_open(tx, id, None)? else { return Ok(()) };
-    match fate {
+    match heed_earlier_use(tx, &payment, fate)? {
         Fate::Lapsed => {
             tx.audit("daemon", "proven_dead", json!({ "payment_id": id, "lapsed_by_block": block }))?;
             close_unused(tx, payment, Status::Expired, "the signature expired unused".into())
@@ -158,6 +165,31 @@ pub fn settle(tx: &mut Tx, id: Uuid, fate: Fate, block: u64) -> Result<()> {
             payment.warn("the chain does not show which signature on its nonce was used, so each counts");
             settle_used(tx, payment, None, block)
         }
+    }
+}
+
+/// The payment that was settled as the user of a contract's nonce.
+#[derive(Serialize, Deserialize)]
+struct UsedNonce {
+    id: String,
+    payment: Uuid,
+    settled_at: Timestamp,
+}
+
+agentpay_ledger::record!(UsedNonce, "used_nonce", id);
+
+/// A node that lags can hand out a nonce that is used, and whose user is no longer among the open ones.
+fn heed_earlier_use(tx: &Tx, payment: &Payment, fate: Fate) -> Result<Fate> {
+    // A purchase's nonce is its own.
+    let Some(open) = Open::of(payment)?.filter(|_| payment.purchase.is_none()) else { return Ok(fate) };
+    if !matches!(fate, Fate::Used(_)) {
+        return Ok(fate);
+    }
+    let lane = payment.lane();
+    let id = format!("{} {} {}", lane.wallet, lane.network, NonceId::of(&open.authorization));
+    match tx.get::<UsedNonce>(&id)? {
+        Some(used) if payment.created_at < used.settled_at + LONGEST_LAG => Ok(Fate::Outrun(used.payment)),
+        _ => tx.put(&UsedNonce { id, payment: payment.id, settled_at: tx.now }).map(|()| fate),
     }
 }
 

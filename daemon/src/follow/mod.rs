@@ -23,7 +23,7 @@ use agentpay_chain::node::{At, Head, Receipt};
 use agentpay_chain::{Address, B256, Node};
 use agentpay_ledger::{Lane, LaneState, Network, Payment, Stage, Tx};
 use agentpay_protocol::Result;
-pub use allowances::grant;
+pub use allowances::{Slot, grant};
 use futures_util::try_join;
 pub use observe::Findings;
 use uuid::Uuid;

@@ -201,6 +201,9 @@ pub fn record(tx: &mut Tx, mut payment: Payment) -> Result<()> {
     if is_unbounded(&payment) {
         tx.note_permission(&payment, FOR_GOOD)?;
     }
+    if receipt.success {
+        super::twins::note_adopted(tx, &action, &receipt.tx_hash)?;
+    }
     tx.audit("admin", "adopted", json!(as_row(&payment)))?;
     tx.save(&mut payment)
 }

@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use agentpay_chain::Address;
 use agentpay_chain::address::{checksummed, parse_hash, token_address};
+use agentpay_chain::calldata::FlowKind;
 use agentpay_chain::search::{Scan, find_by_nonce};
 use agentpay_ledger::{Lane, Payment, Stage};
 use agentpay_protocol::{Code, Error, Result, U256};
@@ -25,6 +26,17 @@ const FAILURE_LASTS: Duration = Duration::from_secs(60);
 const MOST_LOG_REQUESTS: usize = 64;
 /// The follower looks into the others.
 const MOST_OPEN_NONCES: usize = 32;
+
+const WAIT_FOR_THE_POOL: &str =
+    "try again once it is mined; an admin can end the wait with `agentpay admin reconcile --dismiss`";
+
+fn logs_failed(mut error: Error) -> Error {
+    error.message = format!("the tokens' logs could not be compared with the ledger: {}", error.message);
+    error.hint(
+        "try again; if it lasts, an admin can save another endpoint, or turn the check off with \
+         `agentpay admin wallet set NAME --outside-spends alert`",
+    )
+}
 
 #[derive(Default)]
 struct LaneCheck {
@@ -138,14 +150,14 @@ impl Engine {
         }
         let is_first = self.checks.with(&lane, |check| check.checked_at.is_none());
         let compared = self.compare(&lane, is_first).await;
-        self.checks.with(&lane, |check| {
-            if compared.is_ok() {
+        self.checks.with(&lane, |check| match &compared {
+            Ok(()) => {
                 check.checked_at = Some(clock.elapsed());
                 check.signatures = 0;
                 check.saw_a_sign = false;
-            } else {
-                check.failed_at = Some(clock.elapsed());
             }
+            Err(error) if error.code == Code::Frozen => {}
+            Err(_) => check.failed_at = Some(clock.elapsed()),
         });
         compared
     }
@@ -205,7 +217,13 @@ impl Engine {
             return Ok(());
         }
 
-        let mut logged = self.read_logs(&chain, state.unread_block.unwrap_or(0), MOST_LOG_REQUESTS).await?;
+        if is_first && self.count_doubtful_in_pool(&chain).await? > 0 {
+            let message = "a transaction that this ledger may not have signed waits in the node's pool";
+            return Err(Error::new(Code::Frozen, message).hint(WAIT_FOR_THE_POOL).retryable(true));
+        }
+
+        let reading = self.read_logs(&chain, state.unread_block.unwrap_or(0), MOST_LOG_REQUESTS);
+        let mut logged = reading.await.map_err(logs_failed)?;
         let pulls = self.unknown_pulls(&mut logged, &[]).await?;
         self.checks.note_unread(lane, logged.unread.clone());
         let lane = lane.clone();
@@ -213,8 +231,9 @@ impl Engine {
             if let Some(pull) = pulls.last() {
                 let config = tx.config();
                 let leg = plan::leg_of_flow(&config.settings, &chain.network, &pull.flow);
+                let verb = if pull.flow.kind == FlowKind::Transfer { "went" } else { "was allowed" };
                 let what = format!(
-                    "{} {} went to {} in {}, by an authorization that this ledger did not sign",
+                    "{} {} {verb} to {} in {}, by an authorization that this ledger did not sign",
                     leg.counted(),
                     leg.symbol,
                     checksummed(&leg.recipient),
@@ -230,7 +249,7 @@ impl Engine {
         concluding.await
     }
 
-    fn is_stopped(&self, lane: &Lane) -> bool {
+    pub(crate) fn is_stopped(&self, lane: &Lane) -> bool {
         let config = self.ledger.config();
         config.settings.wallet(&lane.wallet).is_some_and(|wallet| wallet.stops.contains_key(&lane.network))
     }

@@ -5,7 +5,9 @@ pub mod adopt;
 mod check;
 pub mod nonces;
 mod permissions;
+mod pool;
 pub mod pulls;
+pub mod twins;
 
 use agentpay_chain::address::checksummed;
 use agentpay_ledger::{Blame, Lane, Tx};

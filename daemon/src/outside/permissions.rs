@@ -14,7 +14,7 @@ use agentpay_policy::Need;
 use agentpay_protocol::call::Scheme;
 use agentpay_protocol::{Result, U256};
 
-use crate::follow::Findings;
+use crate::follow::{Findings, Slot};
 use crate::pay::plan::{self, Plan};
 
 #[derive(Default)]
@@ -24,6 +24,10 @@ pub struct Permissions {
     by_nonce: HashMap<NonceId, Vec<Flow>>,
     /// By token and payee. Without a payee, the taker chooses one.
     amounts: HashMap<(Address, Option<Address>), U256>,
+    /// By token and payee, for a token that does not log which EIP-3009 authorization was used.
+    authorized: HashMap<(Address, Address), U256>,
+    /// All that a spender was allowed. Some tokens log what is left of that whenever it takes some.
+    allowances: HashMap<Slot, U256>,
 }
 
 pub fn is_unbounded(payment: &Payment) -> bool {
@@ -40,18 +44,20 @@ impl Permissions {
             flows.extend(Findings::of(mined)?.flows);
         }
         for flow in flows {
-            // Permit2 takes nothing by itself. What it is told to take is a permission of its own.
-            if flow.kind != FlowKind::Transfer && flow.owner == wallet && flow.to != PERMIT2 {
-                self.allow(flow.token, None, flow.amount);
+            if flow.owner == wallet {
+                self.add_allowance(&flow);
             }
         }
 
         if let Plan::Signature { authorization: Some(authorization), .. } = plan {
             let flow = authorization.flow(wallet);
             if flow.kind == FlowKind::Transfer {
-                let is_open =
-                    authorization.scheme == Scheme::Permit2Transfer && authorization.witness.is_none();
-                self.allow(flow.token, if is_open { None } else { Some(flow.to) }, flow.amount);
+                if authorization.scheme == Scheme::Permit2Transfer {
+                    self.allow(flow.token, authorization.witness.is_some().then_some(flow.to), flow.amount);
+                } else {
+                    let authorized = self.authorized.entry((flow.token, flow.to)).or_default();
+                    *authorized = authorized.saturating_add(flow.amount);
+                }
                 self.by_nonce.entry(NonceId::of(&authorization)).or_default().push(flow);
             }
         }
@@ -63,7 +69,33 @@ impl Permissions {
         *allowed = allowed.saturating_add(amount);
     }
 
-    fn take(&mut self, transfer: &Flow) -> bool {
+    fn add_allowance(&mut self, flow: &Flow) {
+        let Some(slot) = Slot::set_by(flow) else { return };
+        let allowed = self.allowances.entry(slot).or_default();
+        *allowed = allowed.saturating_add(flow.amount);
+        // Permit2 takes nothing by itself. What it is told to take is a permission of its own.
+        if flow.to != PERMIT2 {
+            self.allow(flow.token, None, flow.amount);
+        }
+    }
+
+    /// An unknown allowance is reported once, and then explains what is taken from it.
+    fn knows_allowance(&mut self, slot: Slot, flow: &Flow) -> bool {
+        if self.is_unbounded || self.allowances.get(&slot).is_some_and(|allowed| flow.amount <= *allowed) {
+            return true;
+        }
+        self.add_allowance(flow);
+        false
+    }
+
+    fn take(&mut self, transfer: &Flow, logs_authorizations: bool) -> bool {
+        if !logs_authorizations
+            && let Some(authorized) = self.authorized.get_mut(&(transfer.token, transfer.to))
+            && let Some(left) = authorized.checked_sub(transfer.amount)
+        {
+            *authorized = left;
+            return true;
+        }
         for payee in [Some(transfer.to), None] {
             if let Some(allowed) = self.amounts.get_mut(&(transfer.token, payee))
                 && let Some(left) = allowed.checked_sub(transfer.amount)
@@ -98,6 +130,9 @@ impl Permissions {
         // A token that keeps a fee logs one authorization as several transfers.
         left.retain(|index| {
             let transfer = &outflow.transfers[*index];
+            if transfer.kind != FlowKind::Transfer {
+                return true;
+            }
             let sum = unmatched.entry(transfer.token).or_default();
             let rest = sum.checked_sub(transfer.amount);
             *sum = rest.unwrap_or(*sum);
@@ -109,9 +144,15 @@ impl Permissions {
     /// The positions of the transfers that nothing allows. Each of the others uses up what allows it.
     pub fn unexplained(&mut self, outflow: &Outflow) -> Vec<usize> {
         let mut left = self.beyond_authorizations(outflow);
-        if self.knows_each_authorization(outflow) {
-            left.retain(|index| !self.take(&outflow.transfers[*index]));
-        }
+        let knows_each = self.knows_each_authorization(outflow);
+        left.retain(|index| {
+            let flow = &outflow.transfers[*index];
+            let logs_authorizations = outflow.authorizations.iter().any(|(token, _)| *token == flow.token);
+            match Slot::set_by(flow) {
+                Some(slot) => !self.knows_allowance(slot, flow),
+                None => !(knows_each && self.take(flow, logs_authorizations)),
+            }
+        });
         left
     }
 }

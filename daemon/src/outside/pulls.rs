@@ -254,7 +254,7 @@ pub fn note_logs_read(tx: &mut Tx, lane: &Lane, head: u64) -> Result<()> {
     let mut state = tx.lane(lane)?;
     if state.unread_block < Some(next) {
         state.unread_block = Some(next);
-        tx.forget_permissions_before(lane, next)?;
+        tx.forget_permissions_before(lane, next, head)?;
         tx.save_lane(lane, &state)?;
     }
     Ok(())

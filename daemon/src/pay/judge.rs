@@ -63,7 +63,7 @@ pub fn decide_now(tx: &Tx, payment: &mut Payment, quote: &Quote) -> Result<Decis
         return Err(Error::denied(violations));
     }
     require_funds(tx, payment, quote)?;
-    Ok(decision)
+    crate::outside::twins::ask_if_retry(tx, payment, decision)
 }
 
 /// Agents can use the fee budget up, so the admin's remedies ask nothing of it. Their fees still count in it.

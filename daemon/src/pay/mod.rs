@@ -268,7 +268,11 @@ fn wants_another_look(was_hasty: bool, error: &Error) -> bool {
 
 /// Whether trying again later may work, so that a cleared payment should keep waiting.
 fn is_passing(error: &Error) -> bool {
-    matches!(error.code, Code::RpcUnavailable | Code::ChainMismatch | Code::RateLimited | Code::StorageFailed)
+    match error.code {
+        Code::RpcUnavailable | Code::ChainMismatch | Code::RateLimited | Code::StorageFailed => true,
+        Code::Frozen => error.retryable,
+        _ => false,
+    }
 }
 
 fn deny_cleared(tx: &mut Tx, id: Uuid, error: Error) -> Result<Payment> {

@@ -217,7 +217,16 @@ impl Judge {
             let is_shared = owners.iter().any(|other| other.order != owner.order);
             let is_first_of_order =
                 is_shared || owners[0] != *owner || self.paid_orders.insert(owner.order.clone());
-            assert!(is_first && is_first_of_order, "invariant 4: {} was paid twice", owner.order);
+            // An older ledger may give shared bytes to the other order, and may zero an allowance again.
+            let is_excused = self.may_stop && (is_shared || owner.order == owner.payment.to_string());
+            if is_excused {
+                self.paid_payments.remove(&owner.payment);
+            }
+            assert!(
+                (is_first && is_first_of_order) || is_excused,
+                "invariant 4: {} was paid twice",
+                owner.order
+            );
         }
     }
 

@@ -108,6 +108,14 @@ impl Outside {
             }
             _ => &chain.blocks[..],
         };
+        if method == "eth_getTransactionByHash"
+            && roll >= 20
+            && let Some((nonce, _)) = chain.pool.iter().find(|(_, it)| json!(it.tx_hash()) == params[0])
+        {
+            return Ok(
+                json!({ "from": chain.wallet, "nonce": U64::from(*nonce), "value": "0x0", "input": "0x" }),
+            );
+        }
         let states_kept = if self.is_pruned { CONFIRMATIONS - 1 } else { usize::MAX };
         Node { wallet: chain.wallet, blocks, states_kept }.answer(method, params)
     }

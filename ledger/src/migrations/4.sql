@@ -57,10 +57,10 @@ WHERE asked_approval
     AND json_array_length(body, '$.attempts') > 0
     AND EXISTS (SELECT 1 FROM json_each(body, '$.action.needs') WHERE atom IN ('delegation', 'typed_data'));
 
--- A key that was ever exported may be in use elsewhere.
+-- A key that was ever exported in the clear may be in use elsewhere.
 WITH exported AS MATERIALIZED (
     SELECT lower(body ->> '$.detail.address') AS account FROM audit
-    WHERE body LIKE '%"exported_key"%' AND body ->> 'event' = 'exported_key'
+    WHERE body LIKE '%"exported_key"%' AND body ->> 'event' = 'exported_key' AND NOT body ->> '$.detail.encrypted'
 )
 UPDATE settings SET body = json_set(body, '$.wallets', json((
     SELECT json_group_array(json_set(

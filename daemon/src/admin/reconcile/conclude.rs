@@ -12,6 +12,12 @@ use crate::pay::ending::expire_open_requests;
 use crate::principal::lost_commits_in_words;
 
 const QUORUM_DECIDES: &str = "signing stays frozen until the quorum agrees to `agentpay admin unfreeze`";
+const KEYS_ADOPTED: &str = "the idempotency keys and batch rows of adopted payments are unknown, so for 7 \
+                            days an equal payment waits for a person";
+const KEYS_DISMISSED: &str =
+    "the idempotency keys and batch rows of dismissed payments are unknown, so a retry pays again";
+const UNSEEN: &str =
+    "no chain shows a signature that was not yet used, so any that the ledger lost counts in no limit";
 
 /// `is_whole` says that every network was compared.
 pub fn conclude(
@@ -50,6 +56,14 @@ pub fn conclude(
         let is_checked = resolves_all || !surveys.iter().any(|survey| survey.has(Kind::Unchecked));
         has_resumed |= end_restore(&mut settings, is_checked, resolves_all, report.differences.is_empty());
     }
+    if resolution == Resolution::Dismiss && (has_resumed || !report.dismissed.is_empty()) {
+        report.warnings.push(KEYS_DISMISSED.into());
+    } else if !report.adopted.is_empty() {
+        report.warnings.push(KEYS_ADOPTED.into());
+    }
+    if has_resumed {
+        report.warnings.push(UNSEEN.into());
+    }
     // Dismissing frees budget on one person's word.
     if has_resumed && resolution == Resolution::Dismiss && settings.quorum > 0 {
         settings.freeze();
@@ -84,6 +98,11 @@ fn note_survey(tx: &mut Tx, survey: &Survey, resolution: Resolution) -> Result<(
     let lane = &survey.lane;
     let Some((head, count)) = survey.reached else { return Ok(()) };
     if survey.is_clear() {
+        if resolution == Resolution::Dismiss {
+            let mut state = tx.lane(lane)?;
+            state.dismissed_count = state.dismissed_count.max(count);
+            tx.save_lane(lane, &state)?;
+        }
         return pulls::note_logs_read(tx, lane, head);
     }
     if resolution == Resolution::Dismiss {

@@ -218,7 +218,11 @@ impl Engine {
             let first = nonces.start.max(state.mined_count.unwrap_or(0));
             count_unknown(tx, &lane, &state, first..nonces.end)
         });
-        let unknown = unknown.await?;
+        let mut unknown = unknown.await?;
+        let settings = &self.ledger.config().settings;
+        if settings.is_behind() || settings.frozen_for_differences || self.is_stopped(&chain.lane) {
+            unknown += self.count_doubtful_in_pool(chain).await?;
+        }
         if unknown > 0 {
             let message = format!(
                 "{unknown} transaction(s) that this ledger did not sign wait in the node's pool, and can be \

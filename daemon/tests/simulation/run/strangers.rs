@@ -28,7 +28,7 @@ fn send(chain: &mut Chain, signature: Released, only_the_delegation: bool) {
 }
 
 impl Run {
-    /// The daemon cannot tell a pull by a permit that it lost from one by an allowance that it knows.
+    /// The daemon cannot tell a permit that it lost from what is left of an allowance that it knows.
     /// So while a snapshot may come back, permits that it lacks are not used.
     fn usable_signatures(&self) -> Vec<Released> {
         let known = self.snapshot.as_ref().map_or(usize::MAX, |snapshot| snapshot.signatures_known);
