@@ -49,13 +49,13 @@ impl Database {
 
     /// A ledger that lasts as long as the value does.
     pub fn in_memory(settings: &Settings) -> Result<Self> {
-        Self::initialise(Connection::open_in_memory().map_err(storage)?, settings)
+        Self::initialise(connect_in_memory().map_err(storage)?, settings)
     }
 
     pub(crate) fn copy_to_memory(&mut self) -> Result<Self> {
         // SQLite copies nothing while a transaction is open.
         self.make_whole()?;
-        let mut copy = Connection::open_in_memory().map_err(storage)?;
+        let mut copy = connect_in_memory().map_err(storage)?;
         Backup::new(&self.connection, &mut copy).and_then(|backup| backup.step(-1)).map_err(storage)?;
         Ok(Self::with(copy, None))
     }
@@ -245,4 +245,10 @@ mod tests {
         assert_eq!(Database::open(&path, &[1; 32]).err().unwrap().code, Code::UnsupportedVersion);
         assert!(Database::open(&path, &[2; 32]).err().unwrap().message.contains("another vault"));
     }
+}
+
+fn connect_in_memory() -> rusqlite::Result<Connection> {
+    let connection = Connection::open_in_memory()?;
+    connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
+    Ok(connection)
 }

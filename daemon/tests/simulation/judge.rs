@@ -254,10 +254,14 @@ impl Judge {
                 payment.plan["authorization"]["deadline"].as_i64().is_some_and(|end| end + 200 < now);
             assert!(stage != Stage::Authorized || !has_lapsed, "invariant 10: {order} still holds budget");
 
-            let was_used = self.paid_payments.contains(&payment.id);
+            // A node that lags can have bytes signed that an equal payment had already put on the chain.
+            let has_used_bytes = signatures(payment).into_iter().any(|(id, _)| self.used.contains(&id));
             let is_in_doubt = payment.warnings.iter().any(|warning| warning.contains("so each counts"));
             if payment.status == Status::Confirmed && payment.is_final && !is_in_doubt {
-                assert!(was_used || self.may_stop, "{order} is confirmed, and the chain does not have it");
+                assert!(
+                    has_used_bytes || self.may_stop,
+                    "{order} is confirmed, and the chain does not have it"
+                );
             }
         }
     }
