@@ -84,8 +84,9 @@ impl Judge {
     pub fn note_older_ledger(&mut self, payments: Vec<Payment>) {
         self.positions = payments.iter().enumerate().map(|(position, it)| (it.id, position)).collect();
         self.payments = payments;
-        let owners = &self.owners;
-        self.called_void.retain(|id| owners.values().flatten().any(|owner| owner.payment == *id));
+        let is_signed =
+            |id: &Uuid| self.payments.iter().any(|it| it.id == *id && signatures(it).next().is_some());
+        self.called_void.retain(is_signed);
         self.may_stop = true;
     }
 
@@ -255,7 +256,7 @@ impl Judge {
             assert!(stage != Stage::Authorized || !has_lapsed, "invariant 10: {order} still holds budget");
 
             // A node that lags can have bytes signed that an equal payment had already put on the chain.
-            let has_used_bytes = signatures(payment).into_iter().any(|(id, _)| self.used.contains(&id));
+            let has_used_bytes = signatures(payment).any(|(id, _)| self.used.contains(&id));
             let is_in_doubt = payment.warnings.iter().any(|warning| warning.contains("so each counts"));
             if payment.status == Status::Confirmed && payment.is_final && !is_in_doubt {
                 assert!(

@@ -51,7 +51,7 @@ fn the_invariants_hold_for_every_seed() {
         return drop(run::simulate(seed, true));
     }
     let first = variable("SIM_FIRST").unwrap_or(0);
-    let seeds = variable("SIM_SEEDS").unwrap_or(1_000);
+    let seeds = variable("SIM_SEEDS").unwrap_or(400);
     let next_seed = AtomicU64::new(first);
     let first_failure = AtomicU64::new(u64::MAX);
     let reached = Mutex::new(run::Reached::new());

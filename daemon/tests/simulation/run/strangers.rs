@@ -54,8 +54,11 @@ impl Run {
         let mut usable = self.usable_signatures();
         // The newest are the likeliest to be good still.
         let newest = usable.split_off(usable.len().saturating_sub(self.dice.usize(1..8)));
+        let roll = self.dice.u8(..11);
+        if roll == 10 {
+            return self.act_at_the_last_moment(&newest);
+        }
         let chain = &mut self.home.outside.get().chain;
-        let roll = self.dice.u8(..10);
         if roll < 2 {
             pull_everything(chain);
         }
@@ -73,6 +76,18 @@ impl Run {
             9 => chain.deeds.push(Deed::Poison),
             _ => {}
         }
+    }
+
+    /// In one block, the allowances are emptied and permits renew them. Then those run out, unspent.
+    fn act_at_the_last_moment(&mut self, signatures: &[Released]) {
+        let is_permit2 =
+            |it: &&Released| matches!(it, Released::Authorization(_, it) if it.scheme == Scheme::Permit2);
+        let Some(permit) = signatures.iter().rfind(is_permit2) else { return };
+        pull_everything(&mut self.home.outside.get().chain);
+        send(&mut self.home.outside.get().chain, permit.clone(), true);
+        self.mine(usize::MAX);
+        self.pass_time(500);
+        self.mine(0);
     }
 
     /// Takes all that can be taken, and each allowance before the next signature replaces it.
