@@ -226,7 +226,8 @@ impl Run {
             0..60 => self.ask(false),
             60..66 => self.ask(true),
             66..130 => self.meddle(),
-            130..200 => self.act_as_stranger(),
+            130..196 => self.act_as_stranger(),
+            196..200 => self.renew_permits(),
             200..240 => return self.make_trouble(),
             240..340 => {
                 let most = self.dice.usize(..4);

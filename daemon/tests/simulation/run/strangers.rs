@@ -1,12 +1,12 @@
 //! What those who hold the wallet's signatures and allowances do with them.
 
-use agentpay_protocol::U256;
-use agentpay_protocol::call::Scheme;
+use agentpay_protocol::call::{Quantity, Scheme};
+use agentpay_protocol::{Amount, U256};
 
 use super::Run;
-use crate::chain::{Chain, Deed, delegation_in};
+use crate::chain::{CONFIRMATIONS, Chain, Deed, delegation_in};
 use crate::judge::DOLLAR;
-use crate::orders::PAYEES;
+use crate::orders::{self, Kind, PAYEES};
 use crate::outside::Released;
 
 pub fn pull_everything(chain: &mut Chain) {
@@ -75,6 +75,32 @@ impl Run {
             }
             9 => chain.deeds.push(Deed::Poison),
             _ => {}
+        }
+    }
+
+    /// A spender that asks for a new permit whenever it has put the last one in force.
+    pub(super) fn renew_permits(&mut self) {
+        let kind = Kind::Authorization(Scheme::Permit2);
+        if self.snapshot.is_some() || self.orders.iter().all(|order| order.kind != kind) {
+            return;
+        }
+        let amount = Quantity::Units(Amount::whole(self.dice.u64(1..=2) * 10));
+        for _ in 0..self.dice.usize(1..=3) {
+            let operation = orders::authorize(Scheme::Permit2, PAYEES[0], amount, 400, None);
+            let known = self.hoard.len();
+            let memo = format!("renewal {}", self.dice.u32(..));
+            self.pay_now(orders::spend(&memo, operation));
+            self.check_released();
+            let Some(permit) = self.hoard.get(known).cloned() else { return };
+            if self.dice.bool() {
+                return self.act_at_the_last_moment(&[permit]);
+            }
+            send(&mut self.home.outside.get().chain, permit, true);
+            for _ in 0..=CONFIRMATIONS {
+                self.mine(usize::MAX);
+                self.follow();
+                self.finish_tasks();
+            }
         }
     }
 
