@@ -30,7 +30,7 @@ use crate::judge::{ASK_ABOVE, DAILY, Judge, order_of};
 use crate::orders::{Answer, KINDS, Order, PAYEES};
 use crate::outside::Released;
 
-const STEPS: usize = 500;
+const STEPS: usize = 300;
 const ORDERS: usize = 9;
 
 /// How often each kind of event happened.

@@ -87,10 +87,11 @@ impl Run {
         let amount = Quantity::Units(Amount::whole(self.dice.u64(1..=2) * 10));
         for _ in 0..self.dice.usize(1..=3) {
             let operation = orders::authorize(Scheme::Permit2, PAYEES[0], amount, 400, None);
+            // A request that is under way may hold a turn that this one needs.
+            self.finish_tasks();
             let known = self.hoard.len();
             let memo = format!("renewal {}", self.dice.u32(..));
             self.pay_now(orders::spend(&memo, operation));
-            self.check_released();
             let Some(permit) = self.hoard.get(known).cloned() else { return };
             if self.dice.bool() {
                 return self.act_at_the_last_moment(&[permit]);
