@@ -60,7 +60,7 @@ fn an_old_copy_of_the_home_signs_nothing_until_what_it_lacks_is_adopted() {
 fn a_batch_whose_rows_were_adopted_waits_for_a_person() {
     let world = World::with_own_key("--daily 50");
     let old = world.copy_of_home();
-    let file = world.write("rows.csv", &format!("to,amount\n{ALICE},3\n{BOB},4\n"));
+    let file = world.write("rows.csv", format!("to,amount\n{ALICE},3\n{BOB},4\n"));
     let batch = format!("batch {file} --network local --token usd --broadcast --approval-timeout 0");
     world.run(&batch).ok();
 

@@ -229,6 +229,12 @@ fn connect(path: &Path, key: &[u8; 32]) -> rusqlite::Result<Connection> {
     Ok(connection)
 }
 
+fn connect_in_memory() -> rusqlite::Result<Connection> {
+    let connection = Connection::open_in_memory()?;
+    connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
+    Ok(connection)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -245,10 +251,4 @@ mod tests {
         assert_eq!(Database::open(&path, &[1; 32]).err().unwrap().code, Code::UnsupportedVersion);
         assert!(Database::open(&path, &[2; 32]).err().unwrap().message.contains("another vault"));
     }
-}
-
-fn connect_in_memory() -> rusqlite::Result<Connection> {
-    let connection = Connection::open_in_memory()?;
-    connection.set_db_config(rusqlite::config::DbConfig::SQLITE_DBCONFIG_ENABLE_QPSG, true)?;
-    Ok(connection)
 }

@@ -203,7 +203,7 @@ impl Follower {
 
     /// Ends what has waited too long, and signs the broadcasts that no longer have to wait.
     async fn sign_cleared(&self) -> Result<()> {
-        let ready = self.job(|tx, lane| ready_to_sign(tx, lane)).await?;
+        let ready = self.job(ready_to_sign).await?;
         let signing = ready.into_iter().map(|payment| self.engine.advance(payment));
         futures_util::future::join_all(signing).await.into_iter().try_for_each(|signed| signed.map(drop))
     }

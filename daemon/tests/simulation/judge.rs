@@ -84,10 +84,17 @@ impl Judge {
     pub fn note_older_ledger(&mut self, payments: Vec<Payment>) {
         self.positions = payments.iter().enumerate().map(|(position, it)| (it.id, position)).collect();
         self.payments = payments;
-        let is_signed =
-            |id: &Uuid| self.payments.iter().any(|it| it.id == *id && signatures(it).next().is_some());
-        self.called_void.retain(is_signed);
+        let is_void = |id: &Uuid| self.payments.iter().any(|it| it.id == *id && it.is_void());
+        self.called_void.retain(is_void);
         self.may_stop = true;
+        // It may give bytes that two orders share to the other one.
+        for owners in
+            self.owners.values().filter(|owners| owners.iter().any(|it| it.order != owners[0].order))
+        {
+            for owner in owners {
+                self.paid_payments.remove(&owner.payment);
+            }
+        }
     }
 
     /// `changed` are the payments of one commit, and `settings` are those after it.

@@ -54,6 +54,7 @@ impl Delivery {
     }
 }
 
+#[expect(clippy::unused_io_amount, reason = "a byte and the end of the stream mean the same here")]
 fn ends_cleanly(mut socket: std::net::TcpStream) -> io::Result<bool> {
     socket.set_nonblocking(false)?;
     // macOS refuses this on a connection that has ended, where a read cannot block anyway.
