@@ -30,7 +30,8 @@ fn fresh() -> (TempDir, Writer) {
 /// The files as a crash at this moment would leave them.
 fn crashed(folder: &TempDir) -> TempDir {
     let copy = tempfile::tempdir().unwrap();
-    for name in Home::LEDGER_FILES.into_iter().filter(|name| folder.path().join(name).exists()) {
+    let names = Home::LEDGER_FILES.into_iter().chain([Home::LEDGER_MARK]);
+    for name in names.filter(|name| folder.path().join(name).exists()) {
         std::fs::copy(folder.path().join(name), copy.path().join(name)).unwrap();
     }
     copy
@@ -92,6 +93,7 @@ fn a_torn_write_loses_only_its_own_commit() {
     let log = |folder: &TempDir| folder.path().join("ledger.db-redo");
     (1..=3).for_each(|amount| writer.run_now(move |tx| pay(tx, amount, 0)).unwrap());
     let before = std::fs::read(log(&folder)).unwrap();
+    let mark = std::fs::read(folder.path().join(Home::LEDGER_MARK)).unwrap();
     writer.run_now(|tx| pay(tx, 4, 5_000)).unwrap();
     let after = std::fs::read(log(&folder)).unwrap();
     assert!(!after.windows(6).any(|bytes| bytes == b"INSERT"), "the log is in the clear");
@@ -104,6 +106,8 @@ fn a_torn_write_loses_only_its_own_commit() {
         let (copy, mut torn) = (crashed(&folder), after.clone());
         torn[lost] = before[lost].clone();
         std::fs::write(log(&copy), torn.concat()).unwrap();
+        // The mark is written only after a whole commit.
+        std::fs::write(copy.path().join(Home::LEDGER_MARK), &mark).unwrap();
         let mut reopened = open(copy.path()).unwrap();
         reopened.run_now(|tx| pay(tx, 5, 0)).unwrap();
         assert_eq!(paid(&mut open(crashed(&copy).path()).unwrap()), [1, 2, 3, 5], "sector {lost}");
