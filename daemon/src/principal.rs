@@ -237,9 +237,13 @@ pub fn ledger_problems(settings: &Settings, only_wallet: Option<&str>) -> Vec<Pr
     messages.into_iter().map(|message| Problem { check: "ledger".into(), message, fix: fix.into() }).collect()
 }
 
+pub fn frozen_by(problem: Problem) -> Error {
+    Error::new(Code::Frozen, problem.message).hint(problem.fix)
+}
+
 pub fn require_unfrozen(settings: &Settings, wallet: &str, agent: Option<Uuid>) -> Result<()> {
     if let Some(problem) = ledger_problems(settings, Some(wallet)).into_iter().next() {
-        return Err(Error::new(Code::Frozen, problem.message).hint(problem.fix));
+        return Err(frozen_by(problem));
     }
     let frozen_agent =
         agent.and_then(|id| settings.ancestry(settings.agent(id)?).find(|holder| holder.frozen));

@@ -14,7 +14,7 @@ use super::edit::Edit;
 use super::listing;
 use crate::names;
 use crate::pay::checks::checked_memo;
-use crate::principal::ledger_problems;
+use crate::principal::{frozen_by, ledger_problems};
 
 fn group_names(typed: &[String]) -> Result<Vec<String>> {
     let mut groups = typed
@@ -121,7 +121,7 @@ impl Edit<'_> {
             } else if self.settings.is_behind()
                 && let Some(problem) = ledger_problems(&self.settings, None).into_iter().next()
             {
-                return Err(Error::new(Code::Frozen, problem.message).hint(problem.fix));
+                return Err(frozen_by(problem));
             } else {
                 self.settings.frozen = false;
                 if std::mem::take(&mut self.settings.frozen_for_differences) {

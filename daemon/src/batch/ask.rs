@@ -127,10 +127,10 @@ pub fn use_up_requests(tx: &Tx, run: &str, payments: &[NewPayment]) -> Result<()
 
 fn require_room_for_text(tx: &Tx, agent: Uuid, asks: &Asks) -> Result<()> {
     let settings = &tx.config().settings;
-    let root_of = |id: Uuid| Some(settings.ancestry(settings.agent(id)?).last()?.id);
+    let family = settings.root_of(agent);
     let mut bytes = asks.bytes_shown();
     for proposal in tx.open_proposals()? {
-        if proposal.change.is_null() && proposal.agent.and_then(root_of) == root_of(agent) {
+        if proposal.change.is_null() && proposal.agent.and_then(|id| settings.root_of(id)) == family {
             let lines = proposal.approval.intent["changes"].as_array().into_iter().flatten();
             bytes += lines.filter_map(Value::as_str).map(str::len).sum::<usize>();
         }

@@ -35,7 +35,7 @@ use serde::Serialize;
 use serde_json::json;
 use uuid::Uuid;
 
-use crate::principal::{ledger_problems, require_movable, require_scope};
+use crate::principal::{frozen_by, ledger_problems, require_movable, require_scope};
 use crate::{Engine, Ticket};
 
 /// With this many payments of a wallet under way, they share their readings of the chain.
@@ -281,7 +281,7 @@ fn deny_cleared(tx: &mut Tx, id: Uuid, error: Error) -> Result<Payment> {
     if payment.stage() == Stage::Cleared
         && let Some(problem) = ledger_problems(&tx.config().settings, Some(&payment.lane().wallet)).pop()
     {
-        let why = Error::new(Code::Frozen, problem.message).hint(problem.fix);
+        let why = frozen_by(problem);
         ending::close_as_maybe_paid(tx, &mut payment, why)?;
     }
     if payment.stage() == Stage::Cleared {
