@@ -1,0 +1,2 @@
+-- The settings and payments may now name treasuries, keys outside the vault, user operations and limits in
+-- dollars. An earlier version would forget those when it saves the settings.
