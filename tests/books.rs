@@ -30,6 +30,58 @@ fn a_payment_is_found_by_any_words_that_somebody_has_in_hand() {
 }
 
 #[test]
+fn a_search_follows_notes_and_names_that_came_after_an_earlier_search() {
+    let world = World::new();
+    let paid = world.settles_as(&world.pay("5", BOB).ok(), "confirmed");
+    let found = |words: &str| rows(&world.run(&format!("history --search {words}")).ok()).len();
+    assert_eq!([found("stationery"), found("northwind"), found("main")], [0, 0, 1]);
+
+    world.admin(&format!("payment edit {} --note stationery", text(&paid["payment_id"]))).ok();
+    world.admin(&format!("contact add Northwind {BOB}")).ok();
+    assert_eq!([found("stationery"), found("northwind"), found("main")], [1, 1, 1]);
+}
+
+#[test]
+fn a_filter_finds_payments_on_every_page_of_a_long_history() {
+    let cli = Cli::new();
+    cli.admin("setup --sandbox").ok();
+    cli.admin("token set-chain usd sandbox --daily 100").ok();
+    let lines = format!("{ALICE},0.01\n{BOB},0.02\n").repeat(120);
+    let file = cli.write("rows.csv", format!("to,amount\n{lines}"));
+    cli.run(&format!("batch {file} --network sandbox --token usd --broadcast")).ok();
+
+    let all = cli.run("history --limit 1000").ok();
+    let to_bob: Vec<String> =
+        rows(&all).iter().filter(|it| it["amount"] == "0.02").map(|it| text(&it["payment_id"])).collect();
+    assert_eq!(to_bob.len(), 120);
+    // Each search indexes some more.
+    for _ in 0..4 {
+        let found = cli.run(&format!("history --to {BOB} --token USD --limit 1000")).ok();
+        assert_eq!(rows(&found).iter().map(|it| text(&it["payment_id"])).collect::<Vec<_>>(), to_bob);
+    }
+    let older = cli.run(&format!("history --to {BOB} --before {}", to_bob[109])).ok();
+    assert_eq!(rows(&older).len(), 10);
+    assert_eq!(cli.run(&format!("report --to {BOB}")).ok()["totals"][0]["amount"], "2.4");
+}
+
+#[test]
+fn an_adopted_payment_of_an_earlier_day_hides_none_from_a_period() {
+    let now = jiff::Timestamp::now().as_second();
+    let world = World::on(Anvil::start(&format!("--timestamp {}", now - 3 * 86_400)), "--daily 100");
+    let paid = world.settles_as(&world.pay("5", BOB).ok(), "confirmed");
+    world.spend_outside("");
+    until("it is mined", || world.nonce() == 2);
+    assert_eq!(rows(&world.admin("reconcile --adopt").ok()["adopted"]).len(), 1);
+
+    let yesterday = jiff::Timestamp::from_second(now - 86_400).unwrap();
+    let recent = world.admin(&format!("history --since {yesterday}")).ok();
+    assert_eq!(rows(&recent).len(), 1, "{recent:#}");
+    assert_eq!(recent[0]["payment_id"], paid["payment_id"]);
+    let earlier = world.admin(&format!("report --until {yesterday}")).ok();
+    assert_eq!(earlier["totals"][0]["asset"], "ETH");
+}
+
+#[test]
 fn the_historys_csv_keeps_its_columns_and_gains_one_that_can_be_summed() {
     let world = World::new();
     world.admin(&format!("contact add landlord {BOB}")).ok();

@@ -43,7 +43,7 @@ pub use nodes::Connector;
 pub use process::{harden, is_running};
 pub use protections::{PasswordSource, binary_protection};
 pub use rails::compile;
-pub use report::headings;
+pub use report::{headings, index_entry};
 pub use server::{Access, Launch, run, run_unattended};
 pub use setup::check_policy_offline;
 pub use setup::{

@@ -20,7 +20,7 @@ pub enum Way {
 }
 
 /// A stored payment, for whoever asked to parse. That keeps a long search off the writer's thread.
-pub struct Unread(String);
+pub struct Unread(pub(crate) String);
 
 impl Unread {
     pub fn read(&self) -> Result<Payment> {
@@ -269,24 +269,6 @@ impl Tx<'_> {
             )?,
         };
         Ok(first.map(|payment| payment.created_at))
-    }
-
-    /// A position after which all payments that were made since then lie, as far as their order follows
-    /// their time.
-    pub fn position_before(&self, time: Timestamp) -> Result<i64> {
-        let last = self.row("SELECT max(seq) FROM payments", [], |row| row.get(0))?.flatten();
-        let (mut early, mut late) = (0, last.unwrap_or(0) + 1);
-        while late - early > 1 {
-            let middle = i64::midpoint(early, late);
-            let found: Option<Payment> =
-                self.document("SELECT body FROM payments WHERE seq >= ?1 ORDER BY seq LIMIT 1", [middle])?;
-            if found.is_some_and(|payment| payment.created_at < time) {
-                early = middle
-            } else {
-                late = middle
-            }
-        }
-        Ok(early)
     }
 
     /// A page of the payments past a position, with their positions; with `root`, only that family's.

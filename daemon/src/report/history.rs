@@ -6,9 +6,10 @@ use agentpay_payments::principal::require_scope;
 use agentpay_protocol::call::{Direction, HistoryFilter, Scope};
 use agentpay_protocol::{Error, Result, view};
 use futures_util::future::maybe_done;
-use jiff::{SignedDuration, Timestamp};
+use jiff::Timestamp;
 use uuid::Uuid;
 
+use super::indexing::index_newest;
 use super::reports::Reports;
 use super::shared::{own_or_shared_payment, payment_view_for};
 use super::sieve::Sieve;
@@ -18,8 +19,6 @@ const DEFAULT_LIMIT: u32 = 50;
 const MAX_LIMIT: u32 = 1_000;
 /// Read in one job, so that a long search never keeps a payment waiting.
 const PAGE: u32 = 100;
-/// Payments lie in the order of their times, to within this.
-const RECORDED_WITHIN: SignedDuration = SignedDuration::from_hours(1);
 
 /// The last entry of the page before, in a history that has incoming transfers too.
 enum PageEnd {
@@ -96,20 +95,18 @@ pub async fn scan(
         return Ok(());
     }
 
-    let since = sieve.filter.since.and_then(|since| since.checked_sub(RECORDED_WITHIN).ok());
-    let until = sieve.filter.until.and_then(|until| until.checked_add(RECORDED_WITHIN).ok());
-    let start = match (way, since) {
-        (Way::NewestFirst, _) => end,
-        (Way::OldestFirst, Some(since)) => ledger.run(move |tx| tx.position_before(since)).await?,
-        (Way::OldestFirst, None) => 0,
-    };
+    let start = if way == Way::NewestFirst { end } else { 0 };
+    let terms = sieve.terms(settings, root.as_deref());
+    if terms.is_some() {
+        index_newest(ledger).await;
+    }
     let page_past = |position: i64| {
         let root = root.clone();
-        ledger.run(move |tx| tx.page(way, position, root.as_deref(), PAGE))
-    };
-    let is_past_the_end = |position: i64, payment: &Payment| match way {
-        Way::NewestFirst => since.is_some_and(|since| payment.created_at < since),
-        Way::OldestFirst => position >= end || until.is_some_and(|until| payment.created_at > until),
+        let terms = terms.clone();
+        ledger.run(move |tx| match terms {
+            Some(terms) => tx.page_with(&terms, way, position, PAGE),
+            None => tx.page(way, position, root.as_deref(), PAGE),
+        })
     };
     let mut page = page_past(start).await?;
     while let Some((last, _)) = page.last() {
@@ -117,10 +114,10 @@ pub async fn scan(
         let mut next = std::pin::pin!(maybe_done(page_past(*last)));
         let _ = futures_util::poll!(&mut next);
         for (position, stored) in &page {
-            let payment = stored.read()?;
-            if is_past_the_end(*position, &payment) {
+            if *position >= end {
                 return Ok(());
             }
+            let payment = stored.read()?;
             if is_wanted(&payment) && !visit(payment)? {
                 return Ok(());
             }

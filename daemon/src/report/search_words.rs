@@ -1,16 +1,22 @@
 //! Finds a payment by words that somebody has in hand.
 
-use agentpay_ledger::{Payment, Settings};
+use agentpay_ledger::{Payment, Settings, Terms};
 use unicode_normalization::UnicodeNormalization;
 use unicode_normalization::char::is_combining_mark;
 
 use super::labels::{claimed_hash, contact_name};
+use super::terms;
 
 /// A shorter word would be found in many hashes by chance, as the 17 of "invoice 17" would.
 const SHORTEST_END_OF_ID: usize = 4;
 const SHORTEST_PART_OF_ID: usize = 6;
 /// An address has at least this many characters, and a signature more.
 const SHORTEST_BASE58: usize = 32;
+/// The index lists every run of this many characters, so a shorter word narrows nothing.
+const RUN: usize = 3;
+/// More of a word's runs, or more words, would narrow little and cost much.
+const MOST_RUNS_ASKED: usize = 24;
+const MOST_WORDS_ASKED: usize = 8;
 
 /// Without letter case and accents.
 fn folded(text: &str) -> String {
@@ -20,6 +26,24 @@ fn folded(text: &str) -> String {
     let letters = text.nfkd().filter(|c| !is_combining_mark(*c));
     // By way of upper case, so that ß meets ss.
     letters.flat_map(char::to_uppercase).flat_map(char::to_lowercase).collect()
+}
+
+fn runs_in(folded: &str) -> Vec<String> {
+    let characters: Vec<char> = folded.chars().collect();
+    characters.windows(RUN).map(String::from_iter).collect()
+}
+
+/// The names of agents and contacts are left out, since they can change.
+pub fn terms_of(payment: &Payment) -> Vec<String> {
+    let Searchable { texts, hex, base58 } = Searchable::of(payment);
+    let mut runs = Vec::new();
+    for text in texts.iter().chain(&hex) {
+        runs.extend(runs_in(text));
+    }
+    for id in base58 {
+        runs.extend(runs_in(&folded(&id)));
+    }
+    runs
 }
 
 /// For a hash, an address or an id.
@@ -46,6 +70,29 @@ struct Word {
     folded: String,
 }
 
+impl Word {
+    /// What every payment that has the word is listed under.
+    fn terms(&self, settings: &Settings) -> Option<Terms> {
+        let runs = runs_in(&self.folded);
+        if runs.is_empty() {
+            return None;
+        }
+        let step = runs.len().div_ceil(MOST_RUNS_ASKED);
+        let mut alternatives = vec![Terms::All(runs.into_iter().step_by(step).map(Terms::One).collect())];
+        let is_in = |name: &str| folded(name).contains(&self.folded);
+        for agent in settings.agents.iter().filter(|agent| is_in(&agent.name)) {
+            alternatives.push(Terms::One(terms::agent(&agent.id.to_string())));
+        }
+        for contact in settings.contacts.iter().filter(|contact| is_in(&contact.name)) {
+            alternatives.push(Terms::One(terms::recipient(&contact.address)));
+        }
+        for wallet in settings.wallets.iter().filter(|wallet| is_in(&wallet.name)) {
+            alternatives.extend(wallet.accounts().map(|account| Terms::One(terms::recipient(account))));
+        }
+        terms::any_of(alternatives)
+    }
+}
+
 /// What can be searched of one payment.
 #[derive(Default)]
 struct Searchable {
@@ -58,10 +105,9 @@ struct Searchable {
 }
 
 impl Searchable {
-    fn of(settings: &Settings, payment: &Payment) -> Self {
+    fn of(payment: &Payment) -> Self {
         let mut searchable = Self::default();
         let labels = &payment.labels;
-        let agent = payment.agent.and_then(|id| settings.agent(id));
         let texts = [
             labels.memo.as_ref(),
             labels.reference.as_ref(),
@@ -70,13 +116,9 @@ impl Searchable {
             payment.shown_category(),
             payment.idempotency_key.as_ref(),
             payment.action.service.as_ref(),
-            agent.map(|agent| &agent.name),
         ];
         searchable.texts.extend(texts.into_iter().flatten().map(|text| folded(text)));
         for leg in &payment.action.legs {
-            searchable
-                .texts
-                .extend(contact_name(settings, &payment.action.network, &leg.recipient).map(folded));
             searchable.add_id(&leg.recipient);
             if let Some((_, token)) = leg.asset.id.split_once(':') {
                 searchable.add_id(token);
@@ -107,6 +149,14 @@ impl Searchable {
             searchable.add_id(hash);
         }
         searchable
+    }
+
+    fn add_names(&mut self, settings: &Settings, payment: &Payment) {
+        let agent = payment.agent.and_then(|id| settings.agent(id));
+        self.texts.extend(agent.map(|agent| folded(&agent.name)));
+        for leg in &payment.action.legs {
+            self.texts.extend(contact_name(settings, &payment.action.network, &leg.recipient).map(folded));
+        }
     }
 
     fn add_id(&mut self, id: &str) {
@@ -142,11 +192,16 @@ impl SearchWords {
         Self(words)
     }
 
+    pub fn terms(&self, settings: &Settings) -> Vec<Terms> {
+        self.0.iter().filter_map(|word| word.terms(settings)).take(MOST_WORDS_ASKED).collect()
+    }
+
     pub fn are_all_in(&self, settings: &Settings, payment: &Payment) -> bool {
         if self.0.is_empty() {
             return true;
         }
-        let searchable = Searchable::of(settings, payment);
+        let mut searchable = Searchable::of(payment);
+        searchable.add_names(settings, payment);
         self.0.iter().all(|word| searchable.has(word))
     }
 }

@@ -1,12 +1,13 @@
 //! Which payments a filter of the history lets through.
 
-use agentpay_ledger::{Payment, Settings};
+use agentpay_ledger::{Payment, Settings, Terms};
 use agentpay_payments::names;
 use agentpay_policy::Leg;
 use agentpay_protocol::Result;
 use agentpay_protocol::call::HistoryFilter;
 
 use super::search_words::SearchWords;
+use super::terms;
 use crate::rails::RAILS;
 
 /// A [`HistoryFilter`] with its names resolved.
@@ -23,6 +24,16 @@ pub struct Sieve {
 fn pays_token(settings: &Settings, leg: &Leg, typed: &str) -> bool {
     names::same(&leg.symbol, typed)
         || settings.token(&leg.asset).is_some_and(|token| names::token_is_called(RAILS, token, typed))
+}
+
+fn terms_of_token(settings: &Settings, typed: &str) -> Option<Terms> {
+    let mut alternatives = vec![Terms::One(terms::symbol(typed.trim()))];
+    for token in &settings.tokens {
+        if names::token_is_called(RAILS, token, typed) {
+            alternatives.push(Terms::One(terms::asset(&token.asset)));
+        }
+    }
+    terms::any_of(alternatives)
 }
 
 fn has_category(payment: &Payment, typed: &str) -> bool {
@@ -53,6 +64,29 @@ impl Sieve {
         sieve.words = SearchWords::new(filter.text.as_deref().unwrap_or_default());
         sieve.filter = filter;
         Ok(sieve)
+    }
+
+    /// What the index lists every payment under that passes, and that the family of `root` made.
+    /// `None` where that would narrow nothing.
+    pub(super) fn terms(&self, settings: &Settings, root: Option<&str>) -> Option<Terms> {
+        let filter = &self.filter;
+        let exact = [
+            self.agent.as_deref().map(terms::agent),
+            self.wallet.as_deref().map(terms::wallet),
+            self.network.as_deref().map(terms::network),
+            self.recipient.as_deref().map(terms::recipient),
+            filter.status.map(terms::status),
+            filter.category.as_deref().map(|typed| terms::category(typed.trim())),
+        ];
+        let mut all: Vec<Terms> = exact.into_iter().flatten().map(Terms::One).collect();
+        all.extend(terms::period(filter.since, filter.until));
+        all.extend(filter.token.as_deref().and_then(|typed| terms_of_token(settings, typed)));
+        all.extend(self.words.terms(settings));
+        if all.is_empty() {
+            return None;
+        }
+        all.extend(root.map(|root| Terms::One(terms::agent(root))));
+        Some(Terms::All(all))
     }
 
     pub(super) fn passes(&self, settings: &Settings, payment: &Payment) -> bool {

@@ -16,11 +16,12 @@ use uuid::Uuid;
 use super::hub::Hub;
 use crate::credentials::token_hash;
 use crate::receivers::bot_api;
-use crate::{Engine, bill, schedule, watch};
+use crate::{Engine, bill, report, schedule, watch};
 
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_secs(5);
 const PAUSE_BETWEEN_CATCH_UPS: Duration = Duration::from_secs(1);
 const PAUSE_AFTER_FAILED_CATCH_UP: Duration = Duration::from_secs(30);
+const PAUSE_BEFORE_INDEXING: Duration = Duration::from_secs(5);
 const PAUSE_BETWEEN_POLLS: Duration = Duration::from_millis(50);
 /// Timers stand still while the machine sleeps, so the date is looked at again this often.
 const LONGEST_SLEEP: Duration = Duration::from_secs(60);
@@ -39,6 +40,7 @@ pub async fn run(engine: Arc<Engine>, hub: Arc<Hub>) {
     tokio::spawn(alert_about_bills(Arc::clone(&engine), Arc::clone(&hub)));
     tokio::spawn(close_channels(Arc::clone(&engine), Arc::clone(&hub)));
     tokio::spawn(catch_up_on_logs(Arc::clone(&engine)));
+    tokio::spawn(index_payments(Arc::clone(&engine), Arc::clone(&hub)));
     let mut settings_changed = hub.settings_changed.subscribe();
     let mut running = HashMap::<String, JoinHandle<()>>::new();
     loop {
@@ -122,6 +124,19 @@ async fn catch_up_on_logs(engine: Arc<Engine>) {
             }
         }
         tokio::time::sleep(pause).await;
+    }
+}
+
+async fn index_payments(engine: Arc<Engine>, hub: Arc<Hub>) {
+    let mut news = hub.news.subscribe();
+    let mut is_failing = false;
+    loop {
+        let indexed = report::index_whole_batch(&engine.ledger).await;
+        log_first_failure(&mut is_failing, &indexed, "payments cannot be indexed");
+        if !indexed.unwrap_or(false) {
+            let _ = news.changed().await;
+            tokio::time::sleep(PAUSE_BEFORE_INDEXING).await;
+        }
     }
 }
 

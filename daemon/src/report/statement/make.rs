@@ -23,12 +23,16 @@ use crate::nodes::Connector;
 use crate::rails::{self, is_test_network};
 use crate::report::entries::save_settlements;
 use crate::report::history::scan;
+use crate::report::indexing::index_newest;
 use crate::report::labels::batch_voters;
 use crate::report::reports::Reports;
 use crate::report::sieve::Sieve;
 
 const FACTS_KEPT_FOR: Duration = Duration::from_secs(3_600);
 const ARRIVALS_PER_JOB: u32 = 100;
+const PAYMENTS_PER_JOB: usize = 100;
+/// With more than these in reach, the index saves little.
+const MOST_POSITIONS: u32 = 200_000;
 
 /// What was read of one network. Only its own family's is used.
 #[derive(Default)]
@@ -62,15 +66,35 @@ fn part_for<'p, 'a>(parts: &'p mut [NetworkPart<'a>], payment: &Payment) -> Opti
     Some(found.part.as_mut())
 }
 
-/// Every payment is read, since a signature of any age may be mined in the period.
+/// `None` where the index cannot say which payments the parts need.
+async fn positions_needed(ledger: &Ledger, parts: &[NetworkPart<'_>]) -> Result<Option<Vec<i64>>> {
+    let mut reaches = Vec::new();
+    for NetworkPart { part, .. } in parts {
+        let Some(of_part) = part.reaches() else { return Ok(None) };
+        reaches.extend(of_part);
+    }
+    index_newest(ledger).await;
+    ledger.run(move |tx| tx.positions_in(&reaches, MOST_POSITIONS)).await
+}
+
 async fn read_payments(ledger: &Ledger, parts: &mut [NetworkPart<'_>]) -> Result<()> {
-    let add = |payment: Payment| {
+    let positions = positions_needed(ledger, parts).await?;
+    let mut add = |payment: Payment| {
         if let Some(part) = part_for(parts, &payment) {
             part.add_payment(&payment)?;
         }
         Ok(true)
     };
-    scan(ledger, &Principal::Admin, &Sieve::default(), Way::OldestFirst, add).await
+    let Some(positions) = positions else {
+        return scan(ledger, &Principal::Admin, &Sieve::default(), Way::OldestFirst, add).await;
+    };
+    for page in positions.chunks(PAYMENTS_PER_JOB) {
+        let page = page.to_vec();
+        for (_, stored) in ledger.run(move |tx| tx.at_positions(&page)).await? {
+            add(stored.read()?)?;
+        }
+    }
+    Ok(())
 }
 
 async fn read_arrivals(

@@ -10,5 +10,7 @@ mod movement;
 mod part;
 mod selection;
 mod solana;
+mod span;
 
 pub use make::Statements;
+pub use span::span_of;

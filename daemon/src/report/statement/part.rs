@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use agentpay_ledger::{Payment, Token};
+use agentpay_ledger::{Payment, Reach, Token};
 use agentpay_payments::NetworkContext;
 use agentpay_policy::Leg;
 use agentpay_protocol::account::AccountId;
@@ -55,6 +55,9 @@ pub struct Gathered {
 pub trait Part: Send + Sync {
     /// Finds the head, before anything is added.
     async fn connect(&mut self);
+
+    /// Where the ledger's index has all closed payments that the periods need. `None` if that is not known.
+    fn reaches(&self) -> Option<Vec<Reach>>;
 
     /// Payments come oldest first. One that has nothing to do with the periods is passed over.
     fn add_payment(&mut self, payment: &Payment) -> Result<()>;

@@ -14,3 +14,4 @@ mod transfer;
 mod unlogged;
 
 pub use network::{ChainFacts, EvmPart};
+pub use records::span_of;

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use agentpay_evm::address::parse_address;
 use agentpay_evm::node::{Head, REPLICA_LAG, RpcResult};
 use agentpay_evm::{Address, B256, Node};
-use agentpay_ledger::Payment;
+use agentpay_ledger::{Payment, Reach};
 use agentpay_payments::NetworkContext;
 use agentpay_protocol::Result;
 use agentpay_protocol::timespan::Timespan;
@@ -119,6 +119,10 @@ impl Part for EvmPart<'_> {
                 Window { period: period.clone(), blocks: self.blocks_of(period, is_open_ended).await };
             self.records.push(Records::new(window, &self.wallets, assets_of(self.context)));
         }
+    }
+
+    fn reaches(&self) -> Option<Vec<Reach>> {
+        self.records.iter().map(|records| records.reach(&self.context.network.id)).collect()
     }
 
     fn add_payment(&mut self, payment: &Payment) -> Result<()> {

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use agentpay_evm::address::{parse_address, parse_hash, token_address};
 use agentpay_evm::convert::{account, address};
 use agentpay_evm::{Address, B256, tempo};
-use agentpay_ledger::{Network, Payment, Token};
+use agentpay_ledger::{Network, Payment, Reach, Span, Token};
 use agentpay_policy::{FeeToken, Leg};
 use agentpay_protocol::attempt::Mined;
 use agentpay_protocol::books::MovementKind;
@@ -82,6 +82,25 @@ fn transfer_of(leg: &Leg, from: Address, to: Address) -> Transfer {
     Transfer { token: token_address(&leg.asset.id), from, to, amount: leg.base_units.0 }
 }
 
+/// It begins at a block, and ends at a Unix time. An allowance never ends.
+pub fn span_of(payment: &Payment) -> Option<Span> {
+    let plan = payment.plan.as_ref()?;
+    let mut flows = plan.flows(&payment.account());
+    if let Some(mined) = &payment.mined {
+        flows.extend(mined.findings.flows.iter().cloned());
+    }
+    let is_allowance = flows.iter().any(|flow| flow.kind != FlowKind::Transfer);
+    if let Some(mined) = &payment.mined {
+        return Some(Span { begins: mined.receipt.block_number, ends: is_allowance.then_some(u64::MAX) });
+    }
+    let authorization = plan.authorization()?;
+    let span = match payment.signed_at_block {
+        Some(begins) if !is_allowance => Span { begins, ends: Some(authorization.deadline) },
+        begins => Span { begins: begins.unwrap_or(0), ends: Some(u64::MAX) },
+    };
+    Some(span)
+}
+
 impl Records {
     pub fn new(window: Window, wallets: &[Address], assets: Vec<Token>) -> Self {
         Self {
@@ -94,6 +113,13 @@ impl Records {
             arrivals: Vec::new(),
             allowances: BTreeMap::new(),
         }
+    }
+
+    /// It takes in the span of every closed payment that [`Self::add`] does not pass over.
+    pub fn reach(&self, network: &str) -> Option<Reach> {
+        let blocks = self.window.blocks.as_ref().ok()?;
+        let ends_since = self.window.period.since.as_second().try_into().unwrap_or(0);
+        Some(Reach { network: network.into(), begins: blocks.clone(), ends_since })
     }
 
     /// Payments must come oldest first. One that has nothing to do with the period is passed over.

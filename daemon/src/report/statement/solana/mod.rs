@@ -9,3 +9,4 @@ mod network;
 mod records;
 
 pub use network::{ClusterFacts, SolanaPart};
+pub use records::span_of;

@@ -4,7 +4,7 @@ use std::collections::HashMap;
 use std::ops::Range;
 use std::sync::Arc;
 
-use agentpay_ledger::Payment;
+use agentpay_ledger::{Payment, Reach};
 use agentpay_payments::NetworkContext;
 use agentpay_protocol::Result;
 use agentpay_solana::address::{account, address};
@@ -104,6 +104,10 @@ impl Part for SolanaPart<'_> {
             self.facts.0.clear();
         }
         self.connection = self.find_head().await;
+    }
+
+    fn reaches(&self) -> Option<Vec<Reach>> {
+        Some(vec![self.records.reach(&self.context.network.id)])
     }
 
     fn add_payment(&mut self, payment: &Payment) -> Result<()> {

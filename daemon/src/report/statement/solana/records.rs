@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
-use agentpay_ledger::{Payment, Token};
+use agentpay_ledger::{Payment, Reach, Span, Token};
 use agentpay_policy::Leg;
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::books::MovementKind;
@@ -21,6 +21,8 @@ use crate::report::statement::part::{MOST_PAYMENTS, require_room, token_of_leg};
 
 /// Our clock and the chain's are taken to agree within this.
 const CLOCK_MARGIN: SignedDuration = SignedDuration::from_hours(24);
+/// In seconds. Most payments change for the last time within this, and their spans need no end.
+const SHORT_LIFE: u64 = 3_600;
 
 /// A payment whose transaction is signed.
 pub struct Signed {
@@ -67,6 +69,17 @@ fn signed(payment: &Payment) -> Signed {
     }
 }
 
+fn unix_time(time: Timestamp) -> u64 {
+    time.as_second().try_into().unwrap_or(0)
+}
+
+/// From its making to its last change, in Unix time.
+pub fn span_of(payment: &Payment) -> Option<Span> {
+    let begins = unix_time(payment.created_at);
+    let ends = Some(unix_time(payment.updated_at)).filter(|ends| *ends > begins + SHORT_LIFE);
+    payment.mined.is_some().then_some(Span { begins, ends })
+}
+
 impl MinedPayment {
     /// On the ledger's word. `seen` says where its transaction is.
     pub fn movements(&self, account: &AccountId, seen: &Origin) -> Vec<Movement> {
@@ -109,6 +122,14 @@ impl Records {
     fn may_be_in_time(&self, payment: &Payment) -> bool {
         payment.created_at.duration_since(self.times.end) < CLOCK_MARGIN
             && self.times.start.duration_since(payment.updated_at) < CLOCK_MARGIN
+    }
+
+    /// It takes in the span of every payment that may be in time.
+    pub fn reach(&self, network: &str) -> Reach {
+        let margin = CLOCK_MARGIN.as_secs().unsigned_abs() + 1;
+        let since = unix_time(self.times.start).saturating_sub(margin);
+        let begins = since.saturating_sub(SHORT_LIFE)..unix_time(self.times.end) + margin;
+        Reach { network: network.into(), begins, ends_since: since }
     }
 
     fn transfer_of(&mut self, leg: &Leg, from: AccountId, to: AccountId) -> Transfer {
