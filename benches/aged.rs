@@ -11,11 +11,13 @@ use agentpay_protocol::guard::Guard;
 use agentpay_vault::Vault;
 
 use crate::signing::{LIMITS, add_offline_network, connect, home_of, offline_wallet, sign};
-use crate::support::{ALICE, Cli, PASSWORD, Value, World, json};
+use crate::support::{ALICE, Anvil, BOB, Cli, PASSWORD, Value, World, json, rows};
 use crate::timing::{compare, timed};
 
 pub const MILLION: u64 = 1_000_000;
 const AT_ONCE: u64 = 5_000;
+/// The payments that each search finds, in both ledgers.
+const WANTED: usize = 20;
 const SPAN: Duration = Duration::from_secs(60 * 86_400);
 
 static MADE: Mutex<BTreeMap<u64, Arc<World>>> = Mutex::new(BTreeMap::new());
@@ -33,6 +35,9 @@ fn copy(tx: &mut Tx, original: &Payment, number: u64) -> Result<()> {
         idempotency_key: Some(key),
         ..original.clone()
     };
+    if let Some(mined) = &mut payment.mined {
+        mined.receipt.tx_hash = alloy_primitives::keccak256(id).to_string();
+    }
     payment.action.legs[0].recipient = format!("0x{:040x}", 0x10_000 + number % 1_000);
     payment
         .action
@@ -50,15 +55,17 @@ fn copy(tx: &mut Tx, original: &Payment, number: u64) -> Result<()> {
 }
 
 /// One payment is really made, and is then copied straight into the ledger, evenly over 60 days.
+/// All copies lie in its block, at the start of those days. The wanted payments are made after them.
 fn make(payments: u64) -> World {
-    let world = World::with_limit(LIMITS);
+    let start = jiff::Timestamp::now() - SPAN;
+    let world = World::on(Anvil::start(&format!("--timestamp {}", start.as_second())), LIMITS);
     let id: uuid::Uuid = serde_json::from_value(
         world.settles_as(&world.pay("0.01", ALICE).ok(), "confirmed")["payment_id"].take(),
     )
     .unwrap();
     add_offline_network(&world);
     world.run("daemon stop").ok();
-    let (home, start) = (home_of(&world), jiff::Timestamp::now() - SPAN);
+    let home = home_of(&world);
     let (vault, _) = Vault::open(&home.vault(), PASSWORD).unwrap();
     let database = Database::open(&home.ledger(), vault.expose_ledger_key()).unwrap();
     let (_, mut writer) = Ledger::start(
@@ -76,7 +83,7 @@ fn make(payments: u64) -> World {
                 copy(tx, &original, number)?;
             }
             tx.now = now;
-            Ok(())
+            tx.index_some(u32::MAX, agentpay_daemon::index_entry)
         };
         writer.run_now(fill).unwrap();
     }
@@ -84,6 +91,10 @@ fn make(payments: u64) -> World {
     writer.run_now(|tx| tx.reset_clock()).unwrap();
     drop(writer);
     world.start_daemon();
+    world.chain.rpc("evm_setNextBlockTimestamp", json!([jiff::Timestamp::now().as_second()]));
+    for _ in 0..WANTED {
+        world.settles_as(&world.pay_with("1", BOB, "--memo 'office rent' --category rent").ok(), "confirmed");
+    }
     world
 }
 
@@ -98,6 +109,35 @@ pub fn remove() {
 fn restart(cli: &Cli) -> Duration {
     cli.run("daemon stop").ok();
     timed(|| cli.start_daemon())
+}
+
+fn searches(long: &Cli, short: &Cli) {
+    let month_ago = jiff::Timestamp::now() - SPAN / 2;
+    let timed_with = |cli: &Cli, command: &str, count: fn(&Value) -> usize| {
+        let mut answer = Value::Null;
+        let time = timed(|| answer = cli.run(command).ok());
+        assert_eq!(count(&answer), WANTED, "{command}");
+        time
+    };
+    let listed: fn(&Value) -> usize = |history| rows(history).len();
+    let counted: fn(&Value) -> usize = |report| report["totals"][0]["count"].as_u64().unwrap() as usize;
+    let stated: fn(&Value) -> usize = |statement| rows(&statement["rows"]).len();
+    let commands = [
+        (format!("history --to {BOB}"), listed),
+        ("history --search 'office rent'".into(), listed),
+        (format!("history --search {BOB}"), listed),
+        ("report --category rent".into(), counted),
+        (format!("statement --since {month_ago}"), stated),
+    ];
+    for (command, count) in commands {
+        compare(
+            &format!("`{command}` after 1,000,000, against 100,000"),
+            Some(2.0),
+            20,
+            || timed_with(long, &command, count),
+            || timed_with(short, &command, count),
+        );
+    }
 }
 
 pub fn long_history() {
@@ -120,6 +160,7 @@ pub fn long_history() {
             || run(&short),
         );
     }
+    searches(&long, &short);
     let (mut old, mut new) = (connect(&long), connect(&empty));
     compare(
         "one signature after 1,000,000, against a new ledger",
@@ -133,7 +174,7 @@ pub fn long_history() {
         let time = timed(|| {
             report = connect(cli).call(Call::Report { by: Dimension::Agent, filter: Box::default() }).unwrap()
         });
-        assert_eq!(report["totals"][0]["count"], count + 1);
+        assert_eq!(report["totals"][0]["count"], count + 1 + WANTED as u64);
         time
     };
     compare(

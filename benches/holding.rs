@@ -1,12 +1,12 @@
-//! What the daemon uses: memory, and the processor when it is idle. It reads Linux's /proc.
+//! What the daemon uses: memory, disk, RPC calls and the processor. It reads Linux's /proc.
 
 use std::time::{Duration, Instant};
 
 use agentpay_protocol::call::Call;
 
 use crate::aged::{self, MILLION};
-use crate::signing::{connect, sign};
-use crate::support::{ALICE, Cli, Value, World};
+use crate::signing::{LIMITS, connect, home_of, sign};
+use crate::support::{ALICE, Anvil, Cli, Value, World, text};
 use crate::timing::{figure, median_and_p99, timed};
 
 fn process_file(cli: &Cli, name: &str) -> String {
@@ -38,6 +38,40 @@ pub fn idle() {
         "none",
         after == before,
     );
+}
+
+pub fn lone_payment() {
+    let world = World::on(Anvil::start("--block-time 0.2"), "--daily 100");
+    let pay_to_finality = || {
+        let before = world.proxy.calls("").len();
+        let paid = world.pay("1", ALICE).ok();
+        world.run(&format!("payment wait {} --until final", text(&paid["payment_id"]))).ok();
+        std::thread::sleep(Duration::from_secs(3));
+        world.proxy.calls("").len() - before
+    };
+    let mut counts: Vec<usize> = (0..9).map(|_| pay_to_finality()).collect();
+    counts.sort_unstable();
+    figure("RPC calls for a lone payment, with 200 ms blocks", counts[4].to_string(), "10", counts[4] <= 10);
+}
+
+pub fn disk() {
+    const PAYMENTS: u64 = 1_000;
+    let world = World::with_limit(LIMITS);
+    let size_after = |payments: u64| {
+        for _ in 0..payments {
+            let key = format!("--idempotency-key {}", uuid::Uuid::new_v4());
+            world.settles_as(&world.pay_with("0.01", ALICE, &key).ok(), "confirmed");
+        }
+        // A search indexes the last of them.
+        world.run("history --search none").ok();
+        world.run("daemon stop").ok();
+        let size = std::fs::metadata(home_of(&world).ledger()).unwrap().len();
+        world.start_daemon();
+        size
+    };
+    let before = size_after(100);
+    let each = (size_after(PAYMENTS) - before) / PAYMENTS;
+    figure("on disk for a settled payment", format!("{each} bytes"), "2 KB", each <= 2_000);
 }
 
 pub fn demo() {

@@ -13,7 +13,7 @@ mod support;
 mod tempo;
 mod timing;
 
-const PARTS: [(&str, fn()); 12] = [
+const PARTS: [(&str, fn()); 14] = [
     ("one-client", signing::one_client),
     ("many-clients", signing::many_clients),
     ("process", signing::whole_process),
@@ -23,6 +23,8 @@ const PARTS: [(&str, fn()); 12] = [
     ("solana-call", solana::paid_call),
     ("session-call", tempo::session_call),
     ("idle", holding::idle),
+    ("lone-payment", holding::lone_payment),
+    ("disk", holding::disk),
     ("demo", holding::demo),
     ("history", aged::long_history),
     ("soak", holding::soak),

@@ -146,7 +146,7 @@ pub fn through_delay() {
         )
     };
     let ours = || timed(|| world.pay("0.01", ALICE).expect_status("confirmed"));
-    compare("a broadcast through 50 ms of delay, against `cast send`", Some(0.6), 30, ours, || timed(cast));
+    compare("a broadcast through 50 ms of delay, against `cast send`", Some(0.5), 30, ours, || timed(cast));
 }
 
 pub fn paid_call() {

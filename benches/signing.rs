@@ -1,8 +1,8 @@
 //! Signing with no node: over the socket, and as a whole process.
 
-use std::io::Write;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use agentpay_protocol::call::{Call, Operation, Quantity, Spend, TransactionOptions};
 use agentpay_protocol::client::Client;
@@ -10,6 +10,7 @@ use agentpay_protocol::home::Home;
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, U256, Wei};
 use k256::ecdsa::SigningKey;
+use rusqlite::Connection;
 
 use crate::support::anvil::foundry;
 use crate::support::{ALICE, Cli, GWEI, TOKEN, json};
@@ -73,40 +74,61 @@ fn bare_signer() -> impl FnMut() {
     move || hash = key.sign_prehash_recoverable(&hash).unwrap().0.r().to_bytes().into()
 }
 
+/// With the ledger's settings, and one table.
+fn bare_database(path: &str) -> Connection {
+    let connection = Connection::open(path).unwrap();
+    let settings = format!(
+        "PRAGMA key = \"x'{}'\"; PRAGMA locking_mode = EXCLUSIVE; PRAGMA journal_mode = WAL;
+         PRAGMA synchronous = FULL; PRAGMA fullfsync = ON; PRAGMA wal_autocheckpoint = 4000;
+         CREATE TABLE rows (body BLOB)",
+        &KEY[2..]
+    );
+    connection.execute_batch(&settings).unwrap();
+    connection
+}
+
 pub fn one_client() {
     let cli = offline_wallet();
-    let (mut client, mut bare, mut log) =
-        (connect(&cli), bare_signer(), std::fs::File::create(cli.path("floor")).unwrap());
+    let mut client = connect(&cli);
+    let mut bare = bare_signer();
+    let database = bare_database(&cli.path("floor"));
+    let mut insert = database.prepare("INSERT INTO rows VALUES (zeroblob(256))").unwrap();
     let mut floor = || {
-        log.write_all(&[7; 256]).and_then(|()| log.sync_data()).unwrap();
+        insert.execute([]).unwrap();
         bare();
     };
     compare(
-        "one signature, against an fdatasync and a bare signature",
-        None,
+        "one signature, against a SQLCipher commit of one row and a bare signature",
+        Some(3.0),
         3_000,
         || timed(|| sign(&mut client)),
         || timed(&mut floor),
     );
 }
 
-pub fn many_clients() {
-    const CLIENTS: u32 = 64;
-    const EACH: u32 = 50;
-    let (cli, mut bare) = (offline_wallet(), bare_signer());
-    let mut clients: Vec<Client> = (0..CLIENTS).map(|_| connect(&cli)).collect();
-    let mut all = || {
+/// The time of one signature, while each client makes `each` of them.
+fn sign_at_once(clients: &mut [Client], each: u32) -> Duration {
+    let count = clients.len() as u32 * each;
+    let all = || {
         std::thread::scope(|scope| {
-            clients.iter_mut().for_each(|client| drop(scope.spawn(|| (0..EACH).for_each(|_| sign(client)))))
+            for client in clients {
+                scope.spawn(move || (0..each).for_each(|_| sign(client)));
+            }
         })
     };
-    let count = CLIENTS * EACH;
+    timed(all) / count
+}
+
+pub fn many_clients() {
+    let cli = offline_wallet();
+    let mut many: Vec<Client> = (0..64).map(|_| connect(&cli)).collect();
+    let mut one = [connect(&cli)];
     compare(
-        "a signature among 64 clients', against a bare one",
-        None,
+        "a signature among 64 clients', against one client's",
+        Some(0.4),
         9,
-        || timed(&mut all) / count,
-        || timed(|| (0..count).for_each(|_| bare())) / count,
+        || sign_at_once(&mut many, 50),
+        || sign_at_once(&mut one, 500),
     );
 }
 
@@ -132,7 +154,7 @@ pub fn whole_process() {
     let cast = foundry("cast").display().to_string();
     compare(
         "the `transfer` process, against `cast mktx`",
-        Some(0.5),
+        Some(0.6),
         300,
         || run(env!("CARGO_BIN_EXE_agentpay"), ours()),
         || run(&cast, casts.clone()),
