@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::attempt::{Mined, Price};
+use agentpay_protocol::call::TransactionOptions;
 use agentpay_protocol::network::Network;
 use agentpay_protocol::plan::Plan;
 use agentpay_protocol::{Result, U256, Wei};
@@ -22,7 +23,7 @@ use crate::gas::PLAIN_TRANSFER_GAS;
 use crate::history::EvmHistory;
 use crate::node::{At, Message, Node};
 use crate::observe::{EvmObserver, unverified_receipt};
-use crate::pricing::per_gas;
+use crate::pricing::{self, per_gas};
 use crate::quote::{Quoter, check_decimals};
 use crate::quote_authorization::{check_authorization, draft_authorization};
 use crate::refusal::{classify, stated_minimum};
@@ -90,6 +91,18 @@ impl Chain for EvmChain {
             Plan::Authorize { .. } => draft_authorization(&quoter).await,
             Plan::Signature { .. } => check_authorization(&quoter).await,
         }
+    }
+
+    async fn price_ahead(&self, gas: u64, calldata_bytes: usize) -> Result<Option<Price>> {
+        if !self.network.has_native_token() {
+            return Ok(None);
+        }
+        let market = Market::read(&self.node, per_gas(self.network.min_tip)).await?;
+        let mut price = pricing::choose(&market, &TransactionOptions::default(), gas, true)?;
+        if self.network.op_stack {
+            price.surcharge = Wei(fees::surcharge(&self.node, calldata_bytes, gas).await?);
+        }
+        Ok(Some(price))
     }
 
     async fn submit(&self, raw: &[u8]) -> Submission {

@@ -125,6 +125,7 @@ impl Tx<'_> {
         let kinds: &[&str] = match payment.status {
             Status::PendingApproval => &["approval.required"],
             Status::Approved if before == Some(Status::PendingApproval) => &["approval.approved"],
+            Status::Confirmed if payment.is_in_flight() => return Ok(()),
             Status::Confirmed => &["transaction.completed"],
             Status::Rejected => &["approval.rejected", "transaction.declined"],
             Status::Denied | Status::Expired | Status::Reverted | Status::Cancelled => {
@@ -132,6 +133,15 @@ impl Tx<'_> {
             }
             Status::Approved | Status::Signed | Status::Broadcast => return Ok(()),
         };
+        self.tell_of(payment, kinds)
+    }
+
+    /// Tells that the money of a payment is no longer in flight.
+    pub fn announce_arrival(&self, payment: &Payment) -> Result<()> {
+        self.tell_of(payment, &["transaction.completed"])
+    }
+
+    fn tell_of(&self, payment: &Payment, kinds: &[&str]) -> Result<()> {
         let mut data = json!(payment.summary);
         let keys = json!({
             "payment_id": payment.id,

@@ -38,6 +38,7 @@ mod settings;
 mod standing;
 mod store;
 mod tx;
+mod work;
 mod writer;
 
 pub use alerts::Blame;
@@ -67,4 +68,5 @@ pub use settings::{
 pub use standing::{Mandate, Schedule, ScheduleState, Telegram, Watch, Webhook};
 pub use store::Committed;
 pub use tx::Tx;
+pub use work::{Progress, StepRole, Work, WorkState, WorkStep};
 pub use writer::Writer;

@@ -127,6 +127,9 @@ pub struct Payment {
     pub deposit: Option<Box<Deposit>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub mandate: Option<crate::Mandate>,
+    /// The steps before and after it, which are decided with it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub work: Option<Box<crate::Work>>,
     /// It is a reservation. It becomes a broadcast when it is executed.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub awaits_execution: bool,
@@ -238,6 +241,7 @@ impl Payment {
             for_purchase: None,
             deposit: None,
             mandate: None,
+            work: None,
             awaits_execution: false,
             reserved_until: None,
             announced: None,
@@ -329,8 +333,11 @@ impl Payment {
         self.attempts.0.pop_if(|attempt| attempt.signed.is_none());
     }
 
-    /// Until its first signature is stored, it is no more than cleared.
+    /// Until its first signature is stored, it is no more than cleared. Money in flight is not confirmed.
     pub fn shown_status(&self) -> Status {
+        if self.is_in_flight() {
+            return Status::Broadcast;
+        }
         let is_unsigned = self.awaits_signature() && self.versions().next().is_none();
         if is_unsigned && !self.yielded { Status::Approved } else { self.status }
     }
@@ -437,6 +444,9 @@ impl Payment {
 
     /// Whether the daemon takes it on by itself once it is cleared: to its signature, or to its hold.
     pub fn goes_on_unasked(&self) -> bool {
+        if self.waits_for_steps() {
+            return !self.has_open_work();
+        }
         self.broadcast || (self.awaits_execution && self.reserved_until.is_none())
     }
 

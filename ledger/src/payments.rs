@@ -40,6 +40,7 @@ impl Tx<'_> {
         payment.updated_at = self.now;
         self.announce(payment)?;
         self.update_bill_of(payment)?;
+        self.note_work_of(payment)?;
         let (lane, stage) = (payment.lane(), payment.stage());
         if payment.revision == 1 && stage != Stage::Denied {
             self.execute(

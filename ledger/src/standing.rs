@@ -69,6 +69,7 @@ pub enum Mandate {
     TopUp { watch: String },
     Batch { run_id: String, approval: Option<Uuid> },
     Bill { id: Uuid },
+    Step { of: Uuid, role: crate::StepRole },
 }
 
 impl Watch {

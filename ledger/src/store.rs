@@ -39,6 +39,8 @@ pub struct Committed {
     pub bills_changed: bool,
     /// A channel is to be closed, or will be sooner than before.
     pub channels_changed: bool,
+    /// The head of an open work, or one of its steps, has changed.
+    pub works_changed: bool,
     /// There are new events, or new deliveries.
     pub has_news: bool,
     /// The settings were changed in memory only.

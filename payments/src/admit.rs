@@ -77,6 +77,9 @@ impl Origin {
                 if payment.stage() != Stage::Cleared || ending::expire_if_due(tx, &mut payment)? {
                     return Ok(Admitted::Answered(Box::new(payment)));
                 }
+                if payment.has_open_work() && payment.waits_for_steps() {
+                    return Ok(Admitted::Answered(Box::new(payment)));
+                }
                 payment
             }
             Self::SignIn(ticket) => {

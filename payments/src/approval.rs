@@ -13,10 +13,10 @@ use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 use uuid::Uuid;
 
-use crate::ending;
 use crate::principal::{actor_of, live_agent};
 use crate::retry::REPLAY_WINDOW;
 use crate::votes::{self, Ballot, PASSWORD};
+use crate::{ending, work};
 
 const LINK_LASTS: SignedDuration = SignedDuration::from_hours(24);
 const LIST_HINT: &str = "`agentpay admin approvals` lists those that wait";
@@ -58,6 +58,7 @@ fn intent(tx: &Tx, payment: &Payment, reasons: &[String], expires_at: Timestamp)
         fee_asset: fee_token.or(network.map(|network| network.native_symbol.clone())),
         transaction: payment.options.clone(),
         plan: payment.plan.clone(),
+        steps: work::shown_steps(&config.settings, payment),
         reasons: reasons.to_vec(),
         agent_says: payment.labels.clone(),
     }

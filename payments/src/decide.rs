@@ -13,7 +13,7 @@ use crate::freeze::require_not_frozen;
 use crate::funds::require_funds;
 use crate::principal::{live_agent, require_scopes_for};
 use crate::quote::Quoted;
-use crate::{bills, lost_payments, mandate, reference, seller_history, votes};
+use crate::{bills, ending, lost_payments, mandate, reference, seller_history, votes, work};
 
 /// With this many payments of a wallet under way, they share a reading of the fees.
 const BUSY_FROM: u32 = 4;
@@ -43,7 +43,12 @@ pub(crate) fn decide<'rules>(
     if let Some(bill) = bills::bill_of(tx, payment)? {
         more_reasons.extend(bills::reasons_to_ask(tx, rails, &bill)?);
     }
+    let steps = work::hold_and_judge_steps(tx, config, payment)?;
     let mut ruling = authorize(&config.rules, action, tx, tx.now, more_reasons);
+    ending::release_steps(tx, payment)?;
+    for step in steps {
+        ruling = ruling.and(step);
+    }
     if let Ruling::Ask(question) = ruling {
         let mut consents = vec![mandate::consent(tx, payment)?];
         if let Some(approval) = &payment.approval {
@@ -71,6 +76,7 @@ fn bring_up_to_date(tx: &Tx, context: &NetworkContext, payment: &mut Payment, qu
     }
     require_not_frozen(settings, payment)?;
     mandate::require_in_force(settings, payment)?;
+    work::require_wanted(tx, payment)?;
     action.caution = reference::duplicate_reference(tx, payment)?;
     for leg in &mut action.legs {
         leg.trust = settings.trust(&action.network, &leg.recipient);
@@ -166,7 +172,8 @@ pub(crate) fn dry_run(tx: &Tx, rails: Rails, mut payment: Payment, quoted: &Quot
         Decided::Allowed(_) => Decision::Allow,
         Decided::NeedsPeople(question) => Ruling::Ask(question).into_decision(),
     };
-    Ok(forecast(&config.rules, payment, decision))
+    let steps = work::shown_steps(&config.settings, &payment);
+    Ok(Forecast { steps, ..forecast(&config.rules, payment, decision) })
 }
 
 /// Shows a decision on which nothing is done.
@@ -184,5 +191,6 @@ pub fn forecast(rules: &Rules, payment: Payment, decision: Decision) -> Forecast
         rules: matching.iter().map(|rule| rule.name().into()).collect(),
         max_fee: payment.action.fee.map(|fee| fee.max_cost),
         summary: payment.summary,
+        steps: Vec::new(),
     }
 }

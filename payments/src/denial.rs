@@ -51,6 +51,7 @@ fn record_denial(tx: &mut Tx, ticket: &Ticket, mut payment: Payment, mut denial:
         payment.labels.metadata = None;
         payment.purchase = None;
         payment.deposit = None;
+        payment.work = None;
         denial.payment_id = Some(payment.id);
         ending::close_unsigned(tx, &mut payment, Status::Denied, denial.clone())?;
     }

@@ -23,6 +23,15 @@ pub(crate) fn release(tx: &Tx, payment: &mut Payment) -> Result<()> {
     Ok(())
 }
 
+/// Gives back what is held for the steps that have no payment yet.
+pub(crate) fn release_steps(tx: &Tx, head: &mut Payment) -> Result<()> {
+    for step in head.steps_mut() {
+        release(tx, &mut step.draft)?;
+        release_steps(tx, &mut step.draft)?;
+    }
+    Ok(())
+}
+
 /// For a payment of which no signature has left the daemon.
 pub(crate) fn give_guard_back(tx: &mut Tx, payment: &mut Payment) -> Result<()> {
     let lane = payment.lane();
@@ -43,6 +52,7 @@ pub(crate) fn forget_unpaid_request(payment: &mut Payment) {
 /// Ends a payment that has no live signature.
 pub fn close_unsigned(tx: &mut Tx, payment: &mut Payment, status: Status, why: Error) -> Result<()> {
     release(tx, payment)?;
+    release_steps(tx, payment)?;
     payment.status = status;
     payment.is_final = true;
     payment.failure = Some(why);

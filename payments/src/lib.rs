@@ -34,6 +34,7 @@ mod networks;
 mod nonce;
 pub mod outside;
 mod pay;
+mod planned;
 pub mod preview;
 pub mod principal;
 mod quote;
@@ -52,6 +53,7 @@ pub mod sign_in;
 mod sponsored;
 mod ticket;
 pub mod votes;
+pub mod work;
 
 pub use callers::Caller;
 pub use context::NetworkContext;

@@ -54,6 +54,13 @@ pub(crate) fn consent(tx: &Tx, payment: &Payment) -> Result<Consent> {
     if matches!(payment.mandate, Some(Mandate::Schedule { .. } | Mandate::TopUp { .. })) {
         return Ok(Consent { signers: Vec::new(), by_password: true });
     }
+    if let Some((id, _)) = payment.step_of() {
+        let head = tx.payment(id)?;
+        return match &head.approval {
+            Some(approval) => Ok(votes::consent(&tx.config().settings, approval, Role::Approver)),
+            None => consent(tx, &head),
+        };
+    }
     if let Some(Mandate::Batch { approval: Some(id), .. }) = payment.mandate
         && let Some(proposal) = tx.proposal(id)?
         && proposal.status == ApprovalStatus::Approved
@@ -74,7 +81,7 @@ pub(crate) fn require_in_force(settings: &Settings, payment: &Payment) -> Result
             settings.watches.iter().any(|watch| watch.id() == *id && watch.top_up.is_some())
         }
         // A bill cannot be cancelled while its payment is cleared.
-        Some(Mandate::Batch { .. } | Mandate::Bill { .. }) | None => true,
+        Some(Mandate::Batch { .. } | Mandate::Bill { .. } | Mandate::Step { .. }) | None => true,
     };
     if !is_in_force {
         return Err(Error::new(Code::Cancelled, "it was paused or cancelled before it was signed"));

@@ -25,7 +25,7 @@ use crate::record::{note_readings, record};
 use crate::resolve::resolve;
 use crate::sign::Signing;
 use crate::ticket::Ticket;
-use crate::{approval, default_network, denial, ending, reference};
+use crate::{approval, default_network, denial, ending, reference, work};
 
 /// Takes payments from their request to their signature.
 pub struct Payments {
@@ -106,6 +106,7 @@ impl Payments {
             // A reservation is decided again, with what it holds as its own.
             let was_reserved = payment.holds_budget();
             ending::release(tx, &mut payment)?;
+            ending::release_steps(tx, &mut payment)?;
 
             // 3. Decide.
             let config = tx.config();
@@ -278,6 +279,9 @@ impl Payments {
         if payment.stage() != Stage::Cleared {
             return self.resume_signing(payment).await;
         }
+        if payment.waits_for_steps() {
+            return if payment.has_open_work() { Ok(payment) } else { self.sign_cleared(payment).await };
+        }
         // A purchase is signed only with its request at hand, for a challenge of that moment.
         if payment.purchase.is_some() || payment.reserved_until.is_some() {
             return Ok(payment);
@@ -293,9 +297,13 @@ impl Payments {
     /// Nobody may be there to hear of a refusal, so one that will last ends the payment.
     pub async fn sign_cleared(&self, payment: Payment) -> Result<Payment> {
         let id = payment.id;
+        let head = payment.work.is_some().then(|| payment.clone());
+        let may_lag = |error: &Error| {
+            head.as_ref().is_some_and(|head| work::may_lag(head, error, self.ledger.clock().now()))
+        };
         match self.run(Origin::Cleared, payment).await {
             Ok(found) => Ok(found.payment),
-            Err(error) if is_transient(&error) => Err(error),
+            Err(error) if is_transient(&error) || may_lag(&error) => Err(error),
             Err(error) => self.ledger.run(move |tx| deny_if_cleared(tx, id, error)).await,
         }
     }

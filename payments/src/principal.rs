@@ -144,6 +144,8 @@ pub fn require_scope(settings: &Settings, agent: &Agent, scope: Scope) -> Result
 pub fn require_scopes_for(settings: &Settings, agent: &Agent, payment: &Payment, plan: &Plan) -> Result<()> {
     let scopes = match payment.mandate {
         Some(Mandate::Schedule { .. }) => vec![Scope::Schedule],
+        // Its head has the scopes for the whole work.
+        Some(Mandate::Step { .. }) => Vec::new(),
         _ if payment.is_for_seller() || payment.action.sign_in.is_some() => vec![Scope::Http],
         _ => plan.scopes(&payment.account()),
     };

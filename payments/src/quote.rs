@@ -18,6 +18,7 @@ use crate::errors::signer_failed;
 use crate::freeze::require_not_frozen;
 use crate::networks::Networks;
 use crate::outside::ChainCheck;
+use crate::work;
 
 /// A call with more distinct effects than this cannot be shown to anybody.
 const MAX_EFFECTS: usize = 32;
@@ -33,6 +34,8 @@ pub struct Quoted {
     pub is_trusted: bool,
     /// Tokens whose decimals a trusted node has now confirmed.
     pub confirmed_tokens: Vec<Asset>,
+    /// The payment waits for steps, so its fee is an estimate and nothing can be signed on this quote.
+    pub is_ahead_of_steps: bool,
 }
 
 impl Quoted {
@@ -73,11 +76,21 @@ impl Quoter {
     pub async fn quote(&self, payment: &Payment, traffic: Traffic) -> Result<Quoted> {
         let config = self.ledger.config();
         let context = NetworkContext::of(self.networks.rails, &config.settings, &payment.action.network)?;
+        if payment.waits_for_steps() {
+            return self.quote_ahead_of_steps(&context, payment).await;
+        }
         if let Some(quote) = offline_quote(&context, payment)? {
             self.chain_check.check_if_reachable(payment).await?;
             let action = quoted_action(&context, payment, &quote)?;
             let begun_at = self.ledger.clock().now();
-            return Ok(Quoted { quote, action, begun_at, is_trusted: false, confirmed_tokens: Vec::new() });
+            return Ok(Quoted {
+                quote,
+                action,
+                begun_at,
+                is_trusted: false,
+                confirmed_tokens: Vec::new(),
+                is_ahead_of_steps: false,
+            });
         }
         self.chain_check.check(payment).await?;
         require_not_frozen(&self.ledger.config().settings, payment)?;
@@ -85,7 +98,21 @@ impl Quoter {
         if quoted.is_trusted {
             self.chain_check.check_readings(payment, &quoted.quote).await?;
         }
+        if payment.work.is_some() {
+            work::require_funds(&self.ledger, &self.networks, payment).await?;
+        }
         Ok(quoted)
+    }
+
+    async fn quote_ahead_of_steps(&self, context: &NetworkContext<'_>, payment: &Payment) -> Result<Quoted> {
+        let begun_at = self.ledger.clock().now();
+        self.chain_check.check(payment).await?;
+        let chain = self.networks.trusted(context.network)?;
+        let confirmed_tokens = check_decimals(context, chain.as_ref(), payment).await?;
+        work::require_funds(&self.ledger, &self.networks, payment).await?;
+        let quote = Quote::new(payment.plan()?.clone(), Price::default(), GuardSource::NextNonce(None));
+        let action = payment.action.clone();
+        Ok(Quoted { quote, action, begun_at, is_trusted: true, confirmed_tokens, is_ahead_of_steps: true })
     }
 
     /// The chain to ask, and whether it is believed.
@@ -165,7 +192,7 @@ impl Quoter {
             *typed_data = None;
         }
         let action = quoted_action(context, payment, &quote)?;
-        Ok(Quoted { quote, action, begun_at, is_trusted, confirmed_tokens })
+        Ok(Quoted { quote, action, begun_at, is_trusted, confirmed_tokens, is_ahead_of_steps: false })
     }
 
     fn most_fee(&self, context: &NetworkContext, payment: &Payment) -> Option<U256> {

@@ -18,7 +18,7 @@ use crate::nonce::{MAX_RIVALS, NonceAllocator};
 use crate::outside::nonces::save_mined_count;
 use crate::principal::actor_of;
 use crate::quote::Quoted;
-use crate::{alerts, deposits, names, reserve, seller_history, shares};
+use crate::{alerts, deposits, names, reserve, seller_history, shares, work};
 
 /// Keeps what a trusted node has said. It may change the settings, so it comes before the decision.
 pub fn note_readings(tx: &mut Tx, rails: Rails, payment: &Payment, quoted: &Quoted) -> Result<()> {
@@ -35,7 +35,7 @@ pub fn note_readings(tx: &mut Tx, rails: Rails, payment: &Payment, quoted: &Quot
     Ok(())
 }
 
-/// Leaves nothing to sign for a reservation, or for a payment that must wait for a nonce.
+/// Leaves nothing to sign for a reservation, or for a payment that must wait for a nonce or a step.
 pub fn record(
     tx: &mut Tx,
     rails: Rails,
@@ -48,6 +48,17 @@ pub fn record(
     let quote = &quoted.quote;
     if !was_reserved {
         alerts::about_payment(tx, rail, payment)?;
+    }
+    work::open(tx, payment)?;
+    if quoted.is_ahead_of_steps != payment.waits_for_steps() {
+        return Err(busy("a step of the payment was made while it was priced".into()));
+    }
+    if payment.waits_for_steps() {
+        shares::require_room_to_queue(tx, payment)?;
+        let detail = json!({ "payment_id": payment.id, "does": payment.summary.description });
+        tx.audit(&actor_of(tx, payment), "queued", detail)?;
+        work::start_steps(tx, payment)?;
+        return Ok(None);
     }
     if payment.awaits_execution {
         reserve::hold_until_executed(tx, payment)?;
@@ -156,12 +167,12 @@ fn take_nonce(
     Ok(Some(Guard::Sequence { nonce }))
 }
 
-/// A reservation keeps its budget meanwhile.
+/// A reservation keeps its budget meanwhile, and so does the head of a work.
 fn wait_for_nonce(tx: &mut Tx, payment: &mut Payment, was_reserved: bool) -> Result<()> {
     if payment.is_for_seller() {
         return Err(busy("an agent has reserved the wallet's next nonce, for up to two minutes".into()));
     }
-    if was_reserved {
+    if was_reserved || payment.work.is_some() {
         tx.hold_budget(payment)?;
         return tx.save(payment);
     }

@@ -45,7 +45,7 @@ impl Decision {
     }
 
     /// What it takes to satisfy both. Each reason comes once.
-    fn and(self, other: Self) -> Self {
+    pub(crate) fn and(self, other: Self) -> Self {
         match (self, other) {
             (Self::Deny { violations }, Self::Deny { violations: more }) => {
                 Self::Deny { violations: united(violations, more) }

@@ -82,6 +82,28 @@ impl<'rules> Question<'rules> {
 }
 
 impl Ruling<'_> {
+    /// What it takes to satisfy this, and the decision on a step that goes with it.
+    #[must_use]
+    pub fn and(self, step: Decision) -> Self {
+        let (permit, own) = match self {
+            Self::Allow(permit) => (permit, Decision::Allow),
+            Self::Ask(Question { permit, reasons, quorums }) => {
+                (permit, Decision::Approve { reasons, quorums })
+            }
+            Self::Deny(mut violations) => {
+                if let Decision::Deny { violations: more } = step {
+                    violations.extend(more);
+                }
+                return Self::Deny(violations);
+            }
+        };
+        match own.and(step) {
+            Decision::Allow => Self::Allow(permit),
+            Decision::Approve { reasons, quorums } => Self::Ask(Question { permit, reasons, quorums }),
+            Decision::Deny { violations } => Self::Deny(violations),
+        }
+    }
+
     pub fn into_decision(self) -> Decision {
         match self {
             Self::Allow(_) => Decision::Allow,

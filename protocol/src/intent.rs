@@ -7,7 +7,7 @@ use uuid::Uuid;
 use crate::Amount;
 use crate::call::{Labels, TransactionOptions};
 use crate::plan::Plan;
-use crate::view::Summary;
+use crate::view::{Step, Summary};
 
 /// It is stored and signed as the JSON that it made when the payment was asked for.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -31,6 +31,9 @@ pub struct PaymentIntent {
     #[serde(default)]
     pub transaction: TransactionOptions,
     pub plan: Option<Plan>,
+    /// One decision covers all of them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub steps: Vec<Step>,
     #[serde(default)]
     pub reasons: Vec<String>,
     #[serde(default)]

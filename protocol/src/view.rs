@@ -146,15 +146,46 @@ pub struct Payment {
     /// It goes to another of the owner's wallets.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub internal: bool,
-    /// The schedule, top-up, batch or bill that made it.
+    /// The schedule, top-up, batch or bill that made it, or the payment whose step it is.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub mandate: Option<Value>,
     /// Receipts and other files that were attached to it afterwards.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub attachments: Vec<crate::bill::Attachment>,
+    /// For work of several transactions: all of them in order, with this payment's own.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub steps: Vec<Step>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct Step {
+    pub command: String,
+    pub description: String,
+    pub network: String,
+    /// The most that its network fee was expected to be, in `fee_asset`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_fee: Option<Amount>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fee_asset: Option<String>,
+    /// Absent until it has begun.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub status: Option<Status>,
+    /// Absent also where somebody else has made the step.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub payment_id: Option<Uuid>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tx_hash: Option<String>,
+    /// Why it does not get on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub waits_for: Option<String>,
 }
 
 impl Payment {
+    /// Whether its own transaction is mined, and a later step has yet to deliver the money.
+    pub fn is_in_flight(&self) -> bool {
+        self.status == Status::Broadcast && self.receipt.is_some() && !self.steps.is_empty()
+    }
+
     /// It is no longer sent, and nothing can replace it. Within about a minute it lands or is proven dead.
     pub fn is_left_to_expire(&self) -> bool {
         let expires = self.transaction.as_ref().is_some_and(|tx| tx.last_valid_block_height.is_some());
@@ -260,6 +291,8 @@ pub struct Forecast {
     #[serde(flatten)]
     pub summary: Summary,
     pub max_fee: Option<Amount>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub steps: Vec<Step>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]

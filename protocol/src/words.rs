@@ -8,7 +8,7 @@ use crate::account::HexBytes;
 use crate::family::Family;
 use crate::plan::PayeeTerms;
 use crate::text::printable;
-use crate::view::{ApprovalRequest, Summary};
+use crate::view::{ApprovalRequest, Step, Summary};
 
 pub fn time(at: Timestamp) -> String {
     at.strftime("%Y-%m-%d %H:%M:%S UTC").to_string()
@@ -108,7 +108,25 @@ pub fn intent(intent: &Value) -> Vec<(&'static str, String)> {
         ("category", agents_words(intent["agent_says"]["category"].as_str())),
     ];
     pairs.extend(public_memo.map(|text| ("public memo", text)));
+    pairs.extend(steps(&serde_json::from_value::<Vec<Step>>(intent["steps"].clone()).unwrap_or_default()));
     pairs.push(("why held", cell(&intent["reasons"])));
+    pairs
+}
+
+/// A line for each step: what it may cost until it has begun, and then how far it is.
+pub fn steps(steps: &[Step]) -> Vec<(&'static str, String)> {
+    let mut pairs = Vec::new();
+    for (index, step) in steps.iter().enumerate() {
+        let mut line = format!("{}. on {}, {}", index + 1, step.network, step.description);
+        if let Some(waits_for) = &step.waits_for {
+            line.push_str(&format!(" (waiting: {waits_for})"));
+        } else if let Some(status) = step.status {
+            line.push_str(&format!(" ({status})"));
+        } else if let (Some(fee), Some(asset)) = (step.max_fee, &step.fee_asset) {
+            line.push_str(&format!(" (gas up to {fee} {asset})"));
+        }
+        pairs.push(("step", line));
+    }
     pairs
 }
 

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use agentpay_protocol::account::AccountId;
-use agentpay_protocol::attempt::Mined;
+use agentpay_protocol::attempt::{Mined, Price};
 use agentpay_protocol::call::TransactionOptions;
 use agentpay_protocol::network::Network;
 use agentpay_protocol::{Error, Result, U256};
@@ -61,6 +61,12 @@ pub trait Chain: Send + Sync {
 
     /// Says what the plan would cost and do, and where its guard comes from. It changes nothing.
     async fn quote(&self, request: &QuoteRequest<'_>) -> Result<Quote, QuoteError>;
+
+    /// Today's price of a transaction that cannot be simulated yet, if it takes this much gas. `None` where
+    /// that cannot be said, or the native token does not pay.
+    async fn price_ahead(&self, _gas: u64, _calldata_bytes: usize) -> Result<Option<Price>> {
+        Ok(None)
+    }
 
     /// One for each payee, or none at all on a network where payees do not differ.
     async fn payee_needs(

@@ -16,6 +16,7 @@ fn headline(payment: &Payment) -> &'static str {
     match payment.status {
         Status::PendingApproval => "Waiting for approval",
         Status::Approved if payment.reserved => "Reserved",
+        Status::Approved if !payment.steps.is_empty() => "Under way",
         Status::Approved if payment.broadcast => "Approved, and waiting to be signed",
         Status::Approved => "Approved",
         Status::Signed if payment.purchase.is_some() => "Authorized",
@@ -23,6 +24,7 @@ fn headline(payment: &Payment) -> &'static str {
         Status::Signed if payment.cancel_requested => "Being cancelled",
         Status::Signed if payment.is_left_to_expire() => "No longer sent, and left to expire",
         Status::Signed => "Signed, not sent",
+        Status::Broadcast if payment.is_in_flight() => "In flight",
         Status::Broadcast if payment.cancel_requested => "Sent, and being cancelled",
         Status::Broadcast => "Sent, not yet mined",
         Status::Confirmed if payment.is_final => "Confirmed",
@@ -119,6 +121,7 @@ fn details(payment: &Payment, style: &Style, origin: Fields) -> String {
             fields.push(("goods", format!("\"{description}\" (the seller's words)")));
         }
     }
+    fields.extend(words::steps(&payment.steps));
     fields.push(("channel", words::channel(payment)));
     fields.push(("memo", words::agents_words(payment.labels.memo.as_deref())));
     fields.push(("reference", words::agents_words(payment.labels.reference.as_deref())));
@@ -194,7 +197,7 @@ pub fn cancellation(payment: &Payment, style: &Style) -> Output {
     if payment.is_closing_channel() {
         return output;
     }
-    if payment.status == Status::Confirmed {
+    if payment.status == Status::Confirmed || payment.is_in_flight() {
         let error = Error::new(Code::AlreadyPaid, "too late to cancel: the payment went through");
         return output.failing(&error.payment(id));
     }
@@ -220,12 +223,14 @@ pub fn dry_run(forecast: &Forecast) -> Output {
         Outcome::Allow => "Would be allowed",
         Outcome::Approve | Outcome::Deny => "Would need approval",
     };
-    let details = render::fields(&[
+    let mut fields = vec![
         ("network", forecast.summary.network_name.clone()),
         ("fee", forecast.max_fee.map(|fee| format!("up to {fee}")).unwrap_or_default()),
-        ("why held", forecast.approval_reasons.join("; ")),
-        ("rules", forecast.rules.join(", ")),
-    ]);
+    ];
+    fields.extend(words::steps(&forecast.steps));
+    fields.push(("why held", forecast.approval_reasons.join("; ")));
+    fields.push(("rules", forecast.rules.join(", ")));
+    let details = render::fields(&fields);
     let description = &forecast.summary.description;
     let text = format!("{verdict}: {description}\n{details}\nNothing was signed or counted.");
     Output::new(shown::dry_run(forecast), text)

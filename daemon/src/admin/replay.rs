@@ -143,6 +143,7 @@ fn is_agreed(mandate: Option<&Mandate>, quorums: &[Quorum]) -> bool {
     match mandate {
         Some(Mandate::Schedule { .. } | Mandate::TopUp { .. }) => quorums.is_empty(),
         Some(Mandate::Batch { approval, .. }) => approval.is_some(),
+        Some(Mandate::Step { .. }) => true,
         Some(Mandate::Bill { .. }) | None => false,
     }
 }

@@ -45,8 +45,8 @@ fn allowances_of(settings: &Settings, payment: &Payment) -> Result<Vec<Allowance
         let permit2 = grant.by_permit2;
         allowances.push(allowance(settings, payment, &grant.leg, AllowanceState::Open, permit2)?);
     }
-    // Of a sponsored approval, nothing can be taken but by its purchase.
-    if payment.is_final || payment.for_purchase.is_some() {
+    // Of a sponsored approval, nothing can be taken but by its purchase. A step's is its head's alone.
+    if payment.is_final || payment.for_purchase.is_some() || payment.step_of().is_some() {
         return Ok(allowances);
     }
     let is_authorization = payment.awaits_counterparty();

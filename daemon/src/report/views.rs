@@ -1,7 +1,7 @@
 //! Payments and approval requests as clients see them.
 
 use agentpay_ledger::{Attempt, Payment, Settings, Signed, Stage, Tx};
-use agentpay_payments::approval;
+use agentpay_payments::{approval, work};
 use agentpay_policy::{Quorum, Usage};
 use agentpay_protocol::attempt::Intention;
 use agentpay_protocol::call::{Direction, Labels};
@@ -106,7 +106,7 @@ pub fn payment_view(settings: &Settings, payment: &Payment) -> Result<view::Paym
     Ok(view::Payment {
         payment_id: payment.id,
         status: payment.shown_status(),
-        is_final: payment.is_final,
+        is_final: payment.is_wholly_final(),
         revision: payment.revision,
         summary: payment.summary.clone(),
         direction: if payment.summary.command == view::RECEIVE { Direction::In } else { Direction::Out },
@@ -134,6 +134,7 @@ pub fn payment_view(settings: &Settings, payment: &Payment) -> Result<view::Paym
         internal: is_internal(settings, payment),
         mandate: payment.mandate.as_ref().map(|mandate| serde_json::json!(mandate)),
         attachments: payment.attachments.clone(),
+        steps: work::shown_steps(settings, payment),
         approval_reasons: payment.approval.iter().flat_map(|approval| approval.reasons.clone()).collect(),
         needs_quorum: waiting.is_some_and(|approval| !approval.quorums.is_empty()),
         cancel_requested: payment.cancel_requested,

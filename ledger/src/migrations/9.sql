@@ -17,3 +17,7 @@ END;
 CREATE TRIGGER index_changed_payment AFTER UPDATE OF body ON payments WHEN new.stage = 'closed' BEGIN
     INSERT INTO unindexed VALUES (new.seq) ON CONFLICT DO NOTHING;
 END;
+-- The payments whose work of several steps is open.
+CREATE TABLE works (
+    id BLOB PRIMARY KEY, wallet TEXT NOT NULL, network TEXT NOT NULL, root TEXT NOT NULL
+) WITHOUT ROWID;

@@ -1,4 +1,4 @@
-//! Ends what has waited too long, and signs the broadcasts that no longer have to wait.
+//! Moves open work on, ends what has waited too long, and signs the broadcasts that no longer have to wait.
 
 use std::collections::{BTreeMap, VecDeque};
 
@@ -7,7 +7,7 @@ use agentpay_protocol::Result;
 use futures_util::future::join_all;
 
 use super::lane::FollowedLane;
-use crate::ending;
+use crate::{ending, work};
 
 /// So that the first are sent while the rest wait their turn.
 const SIGNED_PER_PASS: usize = 16;
@@ -22,6 +22,7 @@ pub async fn sign_cleared(lane: &FollowedLane) -> Result<()> {
 
 /// The families take turns, so that one's long queue holds up no other.
 fn ready_to_sign(tx: &mut Tx, lane: &Lane) -> Result<Vec<Payment>> {
+    work::advance_lane(tx, lane)?;
     let has_leases = !tx.lane(lane)?.leases.is_empty();
     let mut ids = tx.ids_in_lane(lane, Stage::Waiting)?;
     ids.extend(tx.ids_in_lane(lane, Stage::Cleared)?);

@@ -103,6 +103,12 @@ fn once_approved(payment: &Payment, caller: Caller) -> String {
 
 fn once_signed(payment: &Payment, caller: Caller) -> Option<String> {
     let id = payment.payment_id;
+    if payment.is_in_flight() {
+        let wait = caller.wait(id);
+        return Some(format!(
+            "The money is in flight, and the daemon delivers it. {NOT_FAILED} Follow it with {wait}."
+        ));
+    }
     if let Some(purchase) = &payment.purchase {
         if purchase.outcome == Outcome::Delivered {
             return Some("Nothing is left to do: the seller has answered, and collects the price.".into());

@@ -1,0 +1,106 @@
+//! Whether the wallet can pay for a whole work, before any of it is signed.
+
+use std::collections::BTreeMap;
+
+use agentpay_ledger::{Ledger, Payment, StepRole, Tx};
+use agentpay_protocol::account::AccountId;
+use agentpay_protocol::plan::Plan;
+use agentpay_protocol::{Error, Result, U256};
+
+use crate::context::NetworkContext;
+use crate::networks::Networks;
+
+/// In base units, by network and token. The native token is `None`.
+#[derive(Default)]
+struct Needs(BTreeMap<(String, Option<AccountId>), U256>);
+
+impl Needs {
+    fn add(&mut self, draft: &Payment, token: Option<&AccountId>, amount: U256) {
+        if !amount.is_zero() {
+            let need = self.0.entry((draft.action.network.clone(), token.cloned())).or_default();
+            *need = need.saturating_add(amount);
+        }
+    }
+
+    fn add_fee(&mut self, networks: &Networks, draft: &Payment) -> Result<()> {
+        self.add(draft, None, native_fee(networks, draft)?);
+        Ok(())
+    }
+
+    fn add_transfers(&mut self, draft: &Payment) {
+        let Some(Plan::Transaction { message, flows, .. }) = &draft.plan else { return };
+        self.add(draft, None, message.value);
+        for flow in flows.iter().filter(|flow| flow.is_transfer_from(&message.from)) {
+            self.add(draft, Some(&flow.token), flow.amount);
+        }
+    }
+
+    /// What a payment is funded with is not there yet. Its own quote looks for that later.
+    fn add_own(&mut self, networks: &Networks, draft: &Payment) -> Result<()> {
+        if draft.steps().iter().any(|step| step.role == StepRole::Funding) {
+            return Ok(());
+        }
+        self.add_transfers(draft);
+        self.add_fee(networks, draft)
+    }
+
+    fn add_steps(&mut self, networks: &Networks, head: &Payment) -> Result<()> {
+        for step in head.steps().iter().filter(|step| step.is_unstarted()) {
+            self.add_own(networks, &step.draft)?;
+            self.add_steps(networks, &step.draft)?;
+        }
+        Ok(())
+    }
+}
+
+fn native_fee(networks: &Networks, draft: &Payment) -> Result<U256> {
+    let Some(fee) = draft.action.fee.as_ref().filter(|fee| fee.token.is_none()) else {
+        return Ok(U256::ZERO);
+    };
+    let decimals = networks.rails.of(&draft.action.network)?.native_decimals();
+    fee.max_cost.to_base(decimals).map_err(Error::internal)
+}
+
+/// The drafts of the completions that the wallet's other work still has to pay for.
+fn promised(tx: &Tx, head: &Payment) -> Result<Vec<Payment>> {
+    let mut drafts = Vec::new();
+    for other in tx.payments(&tx.open_works()?)? {
+        if other.id != head.id
+            && other.action.payer.wallet == head.action.payer.wallet
+            && let Some(step) = other.completion().filter(|step| step.is_unstarted())
+        {
+            drafts.push(step.draft.clone());
+        }
+    }
+    Ok(drafts)
+}
+
+pub(crate) async fn require_funds(ledger: &Ledger, networks: &Networks, head: &Payment) -> Result<()> {
+    let mut needs = Needs::default();
+    if head.waits_for_steps() {
+        needs.add_own(networks, head)?;
+    }
+    needs.add_steps(networks, head)?;
+    let own = head.clone();
+    for draft in ledger.run(move |tx| promised(tx, &own)).await? {
+        if needs.0.contains_key(&(draft.action.network.clone(), None)) {
+            needs.add_fee(networks, &draft)?;
+        }
+    }
+
+    let config = ledger.config();
+    // Tokens come before the native one, since a lack of them is the clearer thing to say.
+    for ((network, token), need) in needs.0.iter().rev() {
+        let context = NetworkContext::of(networks.rails, &config.settings, network)?;
+        let account = context.account_of(&head.action.payer.wallet)?;
+        let have = networks.trusted(context.network)?.balance(&account, token.as_ref()).await?;
+        if have < *need {
+            let mut why = String::new();
+            if token.is_none() {
+                why = format!(" for its steps on {}, with the highest possible fees", context.network.key());
+            }
+            return Err(context.insufficient_funds(&account, token.as_ref(), have, *need, &why));
+        }
+    }
+    Ok(())
+}
