@@ -109,6 +109,7 @@ mod tempo;
 mod tempo_buying;
 mod tempo_surfaces;
 mod tokens;
+mod treasury;
 mod tui;
 mod tui_daily;
 mod upgrade;

@@ -9,7 +9,7 @@ const NAME_WIDTH: usize = 16;
 const GROUPS: [(&str, &[&str]); 9] = [
     ("Start", &["setup", "tui", "shell", "unlock", "sandbox", "faucet"]),
     ("Approvals", &["approvals", "approve", "reject", "intent", "approver", "quorum", "approval-limits"]),
-    ("Limits", &["limits", "policy", "list-policies", "budget", "raise-budget"]),
+    ("Limits", &["limits", "policy", "list-policies", "budget", "raise-budget", "treasury"]),
     ("Agents, wallets and networks", &["agent", "contact", "wallet", "token", "chain", "directory"]),
     (
         "Payments and books",

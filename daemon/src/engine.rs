@@ -29,7 +29,12 @@ impl Engine {
     pub fn new(ledger: Ledger, signer: Arc<dyn Signer>, nodes: Arc<dyn Connector>) -> Self {
         let networks = rails::networks(&ledger, Arc::clone(&nodes));
         let payments = Arc::new(Payments::new(ledger.clone(), networks.clone(), signer));
-        let reports = Reports { ledger: ledger.clone(), nodes: Arc::clone(&nodes), networks };
+        let reports = Reports {
+            ledger: ledger.clone(),
+            nodes: Arc::clone(&nodes),
+            networks,
+            treasury_readings: Arc::default(),
+        };
         Self {
             buyer: Buyer::new(Arc::clone(&payments), Arc::clone(&nodes)),
             services: Services::new(Arc::clone(&payments), Arc::clone(&nodes)),

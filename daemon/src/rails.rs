@@ -1,6 +1,7 @@
 //! The one place that gives a network its rail.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use agentpay_evm::address::chain_id;
 use agentpay_evm::doctor::is_test_chain;
@@ -14,6 +15,7 @@ use agentpay_rail::{Chain, Rails};
 use agentpay_rpc::{InBackground, Transport};
 use agentpay_solana::builtin::is_test_cluster;
 use agentpay_solana::{Solana, SolanaChain};
+use futures_util::future::BoxFuture;
 
 use crate::family::Family;
 use crate::nodes::Connector;
@@ -96,5 +98,9 @@ impl agentpay_rail::Connector for Chains {
 
     fn send_and_forget(&self, network: &Network, url: &str, raw: Vec<u8>) {
         self.nodes.send_and_forget(url, network, raw);
+    }
+
+    fn pause(&self, length: Duration) -> BoxFuture<'static, ()> {
+        self.nodes.pause(length)
     }
 }

@@ -10,7 +10,7 @@ use agentpay_protocol::plan::Plan;
 use agentpay_protocol::{Result, U256, Wei};
 use agentpay_rail::{
     Chain, ChannelReader, FeeMarket, Head, History, Observer, Quote, QuoteError, QuoteRequest, Sequences,
-    Submission, WatchedTransaction,
+    Submission, Treasuries, WatchedTransaction,
 };
 use async_trait::async_trait;
 use serde_json::json;
@@ -30,11 +30,13 @@ use crate::refusal::{classify, stated_minimum};
 use crate::simulate::estimate_gas;
 use crate::tempo;
 use crate::tempo_transaction::Call;
+use crate::treasury::EvmTreasuries;
 use agentpay_rpc::RpcError;
 
 pub struct EvmChain {
     node: Node,
     history: EvmHistory,
+    treasuries: EvmTreasuries,
     network: Network,
     caches: Arc<Caches>,
 }
@@ -42,7 +44,8 @@ pub struct EvmChain {
 impl EvmChain {
     pub fn new(node: Node, network: Network, caches: Arc<Caches>) -> Self {
         let history = EvmHistory::new(node.clone(), &network, Arc::clone(&caches));
-        Self { history, node, network, caches }
+        let treasuries = EvmTreasuries::new(node.clone(), &network.id);
+        Self { history, treasuries, node, network, caches }
     }
 }
 
@@ -142,6 +145,10 @@ impl Chain for EvmChain {
 
     fn channels(&self) -> Option<&dyn ChannelReader> {
         self.network.tempo.then_some(&self.node)
+    }
+
+    fn treasuries(&self) -> Option<&dyn Treasuries> {
+        if self.network.tempo { None } else { Some(&self.treasuries) }
     }
 
     fn history(&self) -> Option<&dyn History> {

@@ -8,6 +8,7 @@ use crate::Node;
 use crate::abi::{Collectibles, Erc20, PERMIT2, Permit2};
 use crate::calldata::{Flow, FlowKind};
 use crate::node::{At, Log, Receipt, RpcResult};
+use crate::treasury_abi::owner_drawn_on;
 
 /// From the Glamsterdam upgrade on, each move of the coin is logged as a transfer of this token (EIP-7708).
 const COIN_LOGGER: Address = address!("0xfffffffffffffffffffffffffffffffffffffffe");
@@ -72,7 +73,18 @@ pub fn shows(logs: &[Log], expected: &Flow) -> bool {
     })
 }
 
-/// The wallet's outflows, and the allowances that are higher than they were at `before`.
+/// The transfers from the treasuries that the logs show the wallet drawing on.
+pub fn drawn(logs: &[Log], wallet: Address) -> Vec<Flow> {
+    let owners: Vec<Address> = logs.iter().filter_map(|log| owner_drawn_on(log, wallet)).collect();
+    let mut flows: Vec<Flow> = logs.iter().filter_map(read).collect();
+    flows.retain(|flow| {
+        flow.kind == FlowKind::Transfer && flow.owner != wallet && owners.contains(&flow.owner)
+    });
+    flows
+}
+
+/// The wallet's outflows, what it drew from a treasury for others, and the allowances that are higher than
+/// they were at `before`.
 pub async fn outflows(node: &Node, wallet: Address, logs: &[Log], before: At) -> Vec<Flow> {
     let mut flows: Vec<Flow> = Vec::new();
     for flow in logs.iter().filter_map(read).filter(|flow| flow.owner == wallet && !flow.amount.is_zero()) {
@@ -96,6 +108,7 @@ pub async fn outflows(node: &Node, wallet: Address, logs: &[Log], before: At) ->
             counted.push(flow);
         }
     }
+    counted.extend(drawn(logs, wallet).into_iter().filter(|flow| flow.to != wallet));
     counted
 }
 

@@ -127,6 +127,8 @@ impl EvmHistory {
             });
             flows.insert(0, allowance);
         }
+        flows
+            .extend(effects::drawn(&receipt.logs, sent.from).into_iter().filter(|flow| flow.to == sent.from));
         spend.flows = stored_flows(&flows);
         Ok(spend)
     }

@@ -38,6 +38,8 @@ pub mod tempo;
 pub mod tempo_transaction;
 pub mod tip20;
 pub mod transaction;
+mod treasury;
+mod treasury_abi;
 pub mod typed_data;
 mod upto;
 pub mod witness;

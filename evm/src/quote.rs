@@ -10,7 +10,7 @@ use futures_util::{join, try_join};
 
 use crate::abi::Erc20;
 use crate::caches::Caches;
-use crate::calldata::{Flow, FlowKind};
+use crate::calldata::{self, Flow, FlowKind};
 use crate::convert::{account, evm_flows, stored_flows};
 use crate::fees::{self, Market};
 use crate::gas::GasSchedule;
@@ -102,6 +102,13 @@ impl Quoter<'_> {
 
     pub async fn check_token_call(&self, message: &Message, flows: &[Flow]) -> Result<()> {
         if flows.is_empty() {
+            return Ok(());
+        }
+        if let (Some(_), [flow]) = (self.request.plan.treasury(), flows) {
+            // A module may report success where the token does not, so the token is asked too.
+            let data = calldata::transfer(flow.to, flow.amount);
+            let inner = Message { from: flow.owner, to: Some(flow.token), value: U256::ZERO, data };
+            try_join!(simulate::check_call(self.node, &inner), simulate::check_call(self.node, message))?;
             return Ok(());
         }
         simulate::check_call(self.node, message).await

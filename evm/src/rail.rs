@@ -6,6 +6,7 @@ use agentpay_protocol::call::TransactionOptions;
 use agentpay_protocol::guard::Guard;
 use agentpay_protocol::network::Network;
 use agentpay_protocol::plan::{self, Plan};
+use agentpay_protocol::treasury::Source;
 use agentpay_protocol::{Error, Result, U256, Wei};
 use agentpay_rail::{Assembled, BuildRequest, ChannelRail, Draft, Order, Rail};
 use alloy_primitives::keccak256;
@@ -16,6 +17,7 @@ use crate::node::Message;
 use crate::rivals::NonceId;
 use crate::{
     address, calldata, chain_prefix, convert, pricing, resolve, tempo, tempo_transaction, transaction,
+    treasury,
 };
 
 pub struct Evm;
@@ -89,6 +91,17 @@ impl Rail for Evm {
             pricing::check_options(options)?;
         }
         Ok(draft)
+    }
+
+    fn draw(
+        &self,
+        _network: &Network,
+        wallet: &AccountId,
+        source: &Source,
+        order: Order,
+        _options: &TransactionOptions,
+    ) -> Result<Draft> {
+        treasury::draw(convert::address(wallet)?, source, order)
     }
 
     fn build(&self, request: &BuildRequest) -> Result<Vec<u8>> {

@@ -8,6 +8,7 @@ use agentpay_protocol::admin::{OutsideSpends, Role, Trust};
 use agentpay_protocol::approver::PublicKey;
 use agentpay_protocol::call::Scope;
 pub use agentpay_protocol::network::Network;
+use agentpay_protocol::treasury::Treasury;
 use agentpay_protocol::{Period, Result};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -64,6 +65,7 @@ pub struct Settings {
     pub raises: Vec<agentpay_policy::Raise>,
     pub schedules: Vec<crate::Schedule>,
     pub watches: Vec<crate::Watch>,
+    pub treasuries: Vec<Treasury>,
     pub webhooks: Vec<crate::Webhook>,
     pub telegram: Option<crate::Telegram>,
     /// The origin at which browsers reach the gateway.
@@ -102,6 +104,7 @@ impl Default for Settings {
             raises: Vec::new(),
             schedules: Vec::new(),
             watches: Vec::new(),
+            treasuries: Vec::new(),
             webhooks: Vec::new(),
             telegram: None,
             approval_url: None,
@@ -271,6 +274,18 @@ impl Settings {
 
     pub fn token(&self, asset: &Asset) -> Option<&Token> {
         self.tokens.iter().find(|token| token.asset == *asset)
+    }
+
+    /// With those that are removed, which the wallet's key may still reach.
+    pub fn treasuries_of(&self, wallet: &str, network: &str) -> std::vec::IntoIter<&Treasury> {
+        let mut found: Vec<&Treasury> = self.treasuries.iter().collect();
+        found.retain(|treasury| treasury.wallet == wallet && treasury.network == network);
+        found.into_iter()
+    }
+
+    /// The one on which a wallet draws for a token.
+    pub fn treasury(&self, wallet: &str, network: &str, token: &AccountId) -> Option<&Treasury> {
+        self.treasuries_of(wallet, network).find(|it| !it.is_removed && it.source.token == *token)
     }
 
     /// The agent, its parent, and so on up.

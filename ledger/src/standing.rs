@@ -70,6 +70,7 @@ pub enum Mandate {
     Batch { run_id: String, approval: Option<Uuid> },
     Bill { id: Uuid },
     Step { of: Uuid, role: crate::StepRole },
+    Refill,
 }
 
 impl Watch {

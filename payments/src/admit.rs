@@ -5,12 +5,13 @@ use std::sync::Arc;
 use agentpay_ledger::{Payment, Stage, Tx};
 use agentpay_protocol::Result;
 use agentpay_rail::{Rails, Traffic};
+use jiff::Timestamp;
 use uuid::Uuid;
 
 use crate::callers::Callers;
 use crate::decide::screen;
 use crate::ticket::Ticket;
-use crate::{approval_link, bills, ending, retry, shares};
+use crate::{approval_link, bills, ending, float, retry, shares};
 
 /// Where a payment comes from.
 #[derive(Clone)]
@@ -25,6 +26,8 @@ pub enum Origin {
     Cleared,
     /// The allowance for a purchase that is signed. One that the purchase already has answers it.
     Approval,
+    /// The float was too low at this time. A refill that came later answers it.
+    Refill { read_at: Timestamp },
     /// The admin's own act.
     Admin(Ticket),
     /// The daemon's own upkeep.
@@ -89,6 +92,12 @@ impl Origin {
             }
             Self::Approval => {
                 if let Some(earlier) = approval_link::admit(tx, &draft)? {
+                    return Ok(Admitted::Answered(Box::new(earlier)));
+                }
+                draft
+            }
+            Self::Refill { read_at } => {
+                if let Some(earlier) = float::admit(tx, &draft, *read_at)? {
                     return Ok(Admitted::Answered(Box::new(earlier)));
                 }
                 draft

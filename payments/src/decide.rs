@@ -13,7 +13,7 @@ use crate::freeze::require_not_frozen;
 use crate::funds::require_funds;
 use crate::principal::{live_agent, require_scopes_for};
 use crate::quote::Quoted;
-use crate::{bills, ending, lost_payments, mandate, reference, seller_history, votes, work};
+use crate::{bills, ending, lost_payments, mandate, reference, seller_history, treasury, votes, work};
 
 /// With this many payments of a wallet under way, they share a reading of the fees.
 const BUSY_FROM: u32 = 4;
@@ -77,6 +77,8 @@ fn bring_up_to_date(tx: &Tx, context: &NetworkContext, payment: &mut Payment, qu
     require_not_frozen(settings, payment)?;
     mandate::require_in_force(settings, payment)?;
     work::require_wanted(tx, payment)?;
+    treasury::require_no_way_round(settings, payment)?;
+    treasury::require_still_saved(settings, payment)?;
     action.caution = reference::duplicate_reference(tx, payment)?;
     for leg in &mut action.legs {
         leg.trust = settings.trust(&action.network, &leg.recipient);
@@ -142,6 +144,7 @@ fn require_no_more_than_shown(shown: &Action, now: &Action) -> Result<()> {
 pub(crate) fn screen(tx: &Tx, rails: Rails, payment: &Payment) -> Result<Traffic> {
     let config = tx.config();
     require_not_frozen(&config.settings, payment)?;
+    treasury::require_no_way_round(&config.settings, payment)?;
     let mut action = payment.action.clone();
     action.fee = None;
     if let Plan::Transaction { message, .. } = payment.plan()? {

@@ -10,7 +10,8 @@ use agentpay_protocol::{Result, U256};
 use agentpay_rail::{Balance, GuardSource};
 
 use crate::context::NetworkContext;
-use crate::quote::Quoted;
+use crate::quote::{Funding, Quoted};
+use crate::treasury;
 
 /// What a transaction moves, and what its fee can be.
 struct Outlay<'a> {
@@ -71,6 +72,17 @@ fn in_flight(tx: &Tx, payment: &Payment, quoted: &Quoted) -> Result<Vec<Payment>
 
 pub fn require_funds(tx: &Tx, context: &NetworkContext, payment: &Payment, quoted: &Quoted) -> Result<()> {
     let quote = &quoted.quote;
+    match (&quoted.funding, quote.plan.treasury()) {
+        (Funding::Refill(_), _) => return Ok(()),
+        (Funding::Treasury(reading), Some(source)) => {
+            let mut ahead = U256::ZERO;
+            for other in in_flight(tx, payment, quoted)? {
+                ahead = ahead.saturating_add(treasury::drawn(other.plan()?, source));
+            }
+            treasury::require_room(context, source, reading, ahead, treasury::drawn(&quote.plan, source))?;
+        }
+        _ => {}
+    }
     if quote.balances.is_empty() || !matches!(quote.plan, Plan::Transaction { .. }) {
         return Ok(());
     }

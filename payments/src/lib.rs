@@ -21,6 +21,7 @@ mod deposits;
 pub mod ending;
 pub mod errors;
 pub mod files;
+mod float;
 mod follow;
 pub mod freeze;
 mod funds;
@@ -52,6 +53,7 @@ mod sign;
 pub mod sign_in;
 mod sponsored;
 mod ticket;
+pub mod treasury;
 pub mod votes;
 pub mod work;
 

@@ -10,7 +10,7 @@ use agentpay_rail::Rails;
 use jiff::Timestamp;
 use uuid::Uuid;
 
-use crate::resolve::resolve;
+use crate::resolve::resolve_drawing;
 use crate::votes;
 
 /// Top-ups spend from the treasury wallet's budgets as if they were an agent of this name.
@@ -45,7 +45,7 @@ impl Transfer<'_> {
         };
         let spend =
             Spend { broadcast: true, labels: self.labels, ..Spend::new(&self.asset.network, operation) };
-        resolve(rails, settings, payer, agent, spend, now)
+        resolve_drawing(rails, settings, payer, agent, spend, now)
     }
 }
 
@@ -81,7 +81,8 @@ pub(crate) fn require_in_force(settings: &Settings, payment: &Payment) -> Result
             settings.watches.iter().any(|watch| watch.id() == *id && watch.top_up.is_some())
         }
         // A bill cannot be cancelled while its payment is cleared.
-        Some(Mandate::Batch { .. } | Mandate::Bill { .. } | Mandate::Step { .. }) | None => true,
+        Some(Mandate::Batch { .. } | Mandate::Bill { .. } | Mandate::Step { .. } | Mandate::Refill)
+        | None => true,
     };
     if !is_in_force {
         return Err(Error::new(Code::Cancelled, "it was paused or cancelled before it was signed"));

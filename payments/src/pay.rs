@@ -1,13 +1,15 @@
 //! The one way of a payment. [`Payments::six_steps`] reads from top to bottom, and all else here leads to it.
 
 use std::sync::Arc;
+use std::time::Duration;
 
-use agentpay_ledger::{Ledger, Payment, Stage, Tx};
+use agentpay_ledger::{Lane, Ledger, Payment, Stage, Tx};
 use agentpay_protocol::call::Spend;
-use agentpay_protocol::view::Forecast;
-use agentpay_protocol::{Code, Error, Result};
+use agentpay_protocol::view::{Forecast, Status};
+use agentpay_protocol::{Code, Error, Result, U256};
 use agentpay_rail::{Rails, Traffic};
 use agentpay_signer::Signer;
+use jiff::Timestamp;
 use uuid::Uuid;
 
 use crate::admit::{Admitted, Origin};
@@ -15,17 +17,24 @@ use crate::callers::Callers;
 use crate::checks::checked_key;
 use crate::context::NetworkContext;
 use crate::decide::{self, Decided, decide, screen};
-use crate::errors::is_transient;
+use crate::errors::{busy, is_transient};
 use crate::keyed_mutex::KeyedMutex;
 use crate::networks::Networks;
 use crate::outside::ChainCheck;
 use crate::principal::require_scopes_for;
 use crate::quote::{Quoted, Quoter, offline_quote};
 use crate::record::{note_readings, record};
-use crate::resolve::resolve;
+use crate::resolve::resolve_drawing;
 use crate::sign::Signing;
 use crate::ticket::Ticket;
-use crate::{approval, default_network, denial, ending, reference, work};
+use crate::{approval, default_network, denial, ending, float, names, reference, treasury, work};
+
+/// Others may use up a refill before the payment that asked for it has its turn.
+const MOST_REFILLS: usize = 8;
+/// A payment waits a minute for a refill to be mined.
+const LOOK_AT_REFILL_EVERY: Duration = Duration::from_millis(100);
+const LOOKS_AT_REFILL: usize = 600;
+const NODES_CATCH_UP_IN: Duration = Duration::from_secs(1);
 
 /// Takes payments from their request to their signature.
 pub struct Payments {
@@ -138,8 +147,66 @@ impl Payments {
         Ok(found)
     }
 
-    /// A refusal that may come from a hasty quote alone gets a second, careful look.
     pub(crate) async fn run(&self, origin: Origin, draft: Payment) -> Result<Found> {
+        if float::treasury_for(&self.ledger.config().settings, &draft).is_none() {
+            return Box::pin(self.run_with_care(origin, draft)).await;
+        }
+        Box::pin(self.run_with_refills(origin, draft)).await
+    }
+
+    /// A payment that is allowed, and that the float does not cover, waits for a refill and starts again.
+    async fn run_with_refills(&self, origin: Origin, draft: Payment) -> Result<Found> {
+        for round in 0..2 * MOST_REFILLS {
+            let read_at = self.ledger.clock().now();
+            let outcome = Box::pin(self.run_with_care(origin.clone(), draft.clone())).await;
+            let Some(lacks) = outcome.as_ref().err().and_then(float::lacking) else { return outcome };
+            if round % 2 == 1 {
+                // The node that was asked may not have the refill's block yet.
+                self.networks.connector.pause(NODES_CATCH_UP_IN).await;
+                continue;
+            }
+            let refill = Box::pin(self.refill(&draft, lacks, read_at)).await.map_err(float::not_refilled)?;
+            self.await_refill(refill).await.map_err(float::not_refilled)?;
+        }
+        Err(busy("other purchases have used up each refill of the wallet's float".into()))
+    }
+
+    /// One that is under way will do, so that many purchases, and a retry after a crash, make only one.
+    async fn refill(&self, draft: &Payment, lacks: U256, read_at: Timestamp) -> Result<Uuid> {
+        let config = self.ledger.config();
+        let settings = &config.settings;
+        let treasury =
+            float::treasury_for(settings, draft).ok_or_else(|| busy("its treasury has changed".into()))?;
+        let chain = self.networks.trusted(names::stored_network(settings, &treasury.network)?)?;
+        let reading = treasury::read(chain.as_ref(), &draft.account(), &treasury.source).await?;
+        let token = treasury.source.token.clone();
+        let find = move |tx: &mut Tx, lane: &Lane| float::unseen_refill(tx, lane, &token, read_at);
+        if let Some(earlier) = self.ledger.run_in_lane(&draft.lane(), find).await? {
+            return Ok(earlier.id);
+        }
+        let now = self.ledger.clock().now();
+        let refill = float::refill(self.networks.rails, settings, draft, treasury, &reading, lacks, now)?;
+        Ok(self.run_with_care(Origin::Refill { read_at }, refill).await?.payment.id)
+    }
+
+    async fn await_refill(&self, id: Uuid) -> Result<()> {
+        for _ in 0..LOOKS_AT_REFILL {
+            let refill = self.ledger.run(move |tx| tx.payment(id)).await?;
+            if refill.status == Status::Confirmed {
+                return Ok(());
+            }
+            if !float::is_under_way(&refill) {
+                let why = refill.failure.map_or(refill.status.to_string(), |failure| failure.message);
+                return Err(Error::new(Code::InsufficientFunds, why)
+                    .hint(format!("nothing was paid; see `agentpay payment show {id}`")));
+            }
+            self.networks.connector.pause(LOOK_AT_REFILL_EVERY).await;
+        }
+        Err(busy(format!("payment {id}, which refills it, is not mined yet")))
+    }
+
+    /// A refusal that may come from a hasty quote alone gets a second, careful look.
+    async fn run_with_care(&self, origin: Origin, draft: Payment) -> Result<Found> {
         let mut haste = Haste::Allowed;
         match Box::pin(self.six_steps(origin.clone(), draft.clone(), &mut haste)).await {
             Err(error)
@@ -216,8 +283,14 @@ impl Payments {
         let settings = &self.ledger.config().settings;
         let now = self.ledger.clock().now();
         let agent = ticket.principal.agent(settings, now)?;
-        let draft =
-            resolve(self.networks.rails, settings, settings.payer(agent), Some(agent.id), spend, now)?;
+        let draft = resolve_drawing(
+            self.networks.rails,
+            settings,
+            settings.payer(agent),
+            Some(agent.id),
+            spend,
+            now,
+        )?;
         require_scopes_for(settings, agent, &draft, draft.plan()?)?;
         Ok(draft)
     }

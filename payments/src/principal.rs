@@ -146,6 +146,8 @@ pub fn require_scopes_for(settings: &Settings, agent: &Agent, payment: &Payment,
         Some(Mandate::Schedule { .. }) => vec![Scope::Schedule],
         // Its head has the scopes for the whole work.
         Some(Mandate::Step { .. }) => Vec::new(),
+        // The payment that needs it has had its own checked.
+        Some(Mandate::Refill) => Vec::new(),
         _ if payment.is_for_seller() || payment.action.sign_in.is_some() => vec![Scope::Http],
         _ => plan.scopes(&payment.account()),
     };

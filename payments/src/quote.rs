@@ -8,7 +8,9 @@ use agentpay_protocol::attempt::Price;
 use agentpay_protocol::guard::Guard;
 use agentpay_protocol::plan::{Flow, Plan};
 use agentpay_protocol::{Code, Error, Result, U256};
-use agentpay_rail::{Chain, GuardSource, NonceCounts, Quote, QuoteError, QuoteRequest, Traffic};
+use agentpay_rail::{
+    Balance, Chain, GuardSource, NonceCounts, Quote, QuoteError, QuoteRequest, Traffic, TreasuryReading,
+};
 use agentpay_signer::Signer;
 use jiff::Timestamp;
 use serde_json::json;
@@ -18,7 +20,7 @@ use crate::errors::signer_failed;
 use crate::freeze::require_not_frozen;
 use crate::networks::Networks;
 use crate::outside::ChainCheck;
-use crate::work;
+use crate::{float, treasury, work};
 
 /// A call with more distinct effects than this cannot be shown to anybody.
 const MAX_EFFECTS: usize = 32;
@@ -36,6 +38,17 @@ pub struct Quoted {
     pub confirmed_tokens: Vec<Asset>,
     /// The payment waits for steps, so its fee is an estimate and nothing can be signed on this quote.
     pub is_ahead_of_steps: bool,
+    pub funding: Funding,
+}
+
+/// Where the tokens come from.
+#[derive(Clone)]
+pub enum Funding {
+    Wallet,
+    Treasury(TreasuryReading),
+    /// The chain gives no quote until a refill has brought the wallet to this amount. What stands in for one
+    /// is good for a decision, and for no signature.
+    Refill(U256),
 }
 
 impl Quoted {
@@ -90,6 +103,7 @@ impl Quoter {
                 is_trusted: false,
                 confirmed_tokens: Vec::new(),
                 is_ahead_of_steps: false,
+                funding: Funding::Wallet,
             });
         }
         self.chain_check.check(payment).await?;
@@ -112,7 +126,15 @@ impl Quoter {
         work::require_funds(&self.ledger, &self.networks, payment).await?;
         let quote = Quote::new(payment.plan()?.clone(), Price::default(), GuardSource::NextNonce(None));
         let action = payment.action.clone();
-        Ok(Quoted { quote, action, begun_at, is_trusted: true, confirmed_tokens, is_ahead_of_steps: true })
+        Ok(Quoted {
+            quote,
+            action,
+            begun_at,
+            is_trusted: true,
+            confirmed_tokens,
+            is_ahead_of_steps: true,
+            funding: Funding::Wallet,
+        })
     }
 
     /// The chain to ask, and whether it is believed.
@@ -157,6 +179,13 @@ impl Quoter {
         }
         check_delegation(payment)?;
         let wallet = payment.account();
+        let mut funding = Funding::Wallet;
+        if let Some(source) = payment.plan()?.treasury() {
+            let reading = treasury::read(chain.as_ref(), &wallet, source).await?;
+            let need = treasury::drawn(payment.plan()?, source);
+            treasury::require_room(context, source, &reading, U256::ZERO, need)?;
+            funding = Funding::Treasury(reading);
+        }
         let request = QuoteRequest {
             wallet: &wallet,
             plan: payment.plan()?,
@@ -175,7 +204,20 @@ impl Quoter {
             Ok(quote) => quote,
             Err(QuoteError::Other(error)) => return Err(error),
             Err(QuoteError::Lacks { have, need }) => {
-                return Err(context.insufficient_funds(&wallet, have.token.as_ref(), have.amount, need, ""));
+                require_refillable(context, chain.as_ref(), payment, &have, need).await?;
+                let guard = GuardSource::Given(Guard::Unfollowed);
+                let mut quote = Quote::new(payment.plan()?.clone(), Price::default(), guard);
+                quote.balances.push(have);
+                let (action, funding) = (payment.action.clone(), Funding::Refill(need));
+                return Ok(Quoted {
+                    quote,
+                    action,
+                    begun_at,
+                    is_trusted,
+                    confirmed_tokens,
+                    is_ahead_of_steps: false,
+                    funding,
+                });
             }
             Err(QuoteError::KeyWasUsed) => {
                 self.chain_check.note_suspicion(&payment.lane());
@@ -192,7 +234,15 @@ impl Quoter {
             *typed_data = None;
         }
         let action = quoted_action(context, payment, &quote)?;
-        Ok(Quoted { quote, action, begun_at, is_trusted, confirmed_tokens, is_ahead_of_steps: false })
+        Ok(Quoted {
+            quote,
+            action,
+            begun_at,
+            is_trusted,
+            confirmed_tokens,
+            is_ahead_of_steps: false,
+            funding,
+        })
     }
 
     fn most_fee(&self, context: &NetworkContext, payment: &Payment) -> Option<U256> {
@@ -218,6 +268,24 @@ impl Quoter {
         let nonce = self.signer.derive_nonce(&payment.action.payer.wallet, label.as_bytes()).await;
         Ok(Some(U256::from_be_bytes(nonce.map_err(signer_failed)?)))
     }
+}
+
+/// Fails unless a treasury is to make up what the wallet lacks, and can.
+async fn require_refillable(
+    context: &NetworkContext<'_>,
+    chain: &dyn Chain,
+    payment: &Payment,
+    have: &Balance,
+    need: U256,
+) -> Result<()> {
+    let wallet = payment.account();
+    let refilling = float::treasury_for(context.settings, payment).map(|treasury| &treasury.source);
+    let Some(source) = refilling.filter(|source| have.token.as_ref() == Some(&source.token)) else {
+        return Err(context.insufficient_funds(&wallet, have.token.as_ref(), have.amount, need, ""));
+    };
+    let reading = treasury::read(chain, &wallet, source).await?;
+    treasury::require_room(context, source, &reading, U256::ZERO, need.saturating_sub(have.amount))
+        .map_err(float::not_refilled)
 }
 
 fn paid_by_another_ledger() -> Error {

@@ -13,12 +13,13 @@ use serde::{Deserialize, Serialize};
 use serde_json::json;
 use uuid::Uuid;
 
+use crate::context::NetworkContext;
 use crate::errors::busy;
 use crate::nonce::{MAX_RIVALS, NonceAllocator};
 use crate::outside::nonces::save_mined_count;
 use crate::principal::actor_of;
-use crate::quote::Quoted;
-use crate::{alerts, deposits, names, reserve, seller_history, shares, work};
+use crate::quote::{Funding, Quoted};
+use crate::{alerts, deposits, float, names, reserve, seller_history, shares, work};
 
 /// Keeps what a trusted node has said. It may change the settings, so it comes before the decision.
 pub fn note_readings(tx: &mut Tx, rails: Rails, payment: &Payment, quoted: &Quoted) -> Result<()> {
@@ -46,6 +47,10 @@ pub fn record(
 ) -> Result<Option<Uncommitted>> {
     let rail = rails.of(&payment.action.network)?;
     let quote = &quoted.quote;
+    let unfunded = if let Funding::Refill(need) = quoted.funding { Some(need) } else { None };
+    let config = tx.config();
+    let context = NetworkContext::of(rails, &config.settings, &payment.action.network)?;
+    float::require_enough(tx, &context, payment, quote, unfunded, quoted.begun_at)?;
     if !was_reserved {
         alerts::about_payment(tx, rail, payment)?;
     }

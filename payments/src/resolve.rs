@@ -17,7 +17,7 @@ use uuid::Uuid;
 
 use crate::checks::{checked_key, checked_labels};
 use crate::context::NetworkContext;
-use crate::names;
+use crate::{names, treasury};
 
 const DEFAULT_VALIDITY: Period = Period::from_seconds(600);
 
@@ -33,6 +33,25 @@ pub fn resolve(
     resolve_on_terms(rails, settings, payer, agent, spend, PayeeTerms::default(), now)
 }
 
+/// As [`resolve`], but a transfer comes from the wallet's treasury for its token, unless the request names
+/// the wallet as its sender.
+pub fn resolve_drawing(
+    rails: Rails,
+    settings: &Settings,
+    payer: Payer,
+    agent: Option<Uuid>,
+    spend: Spend,
+    now: Timestamp,
+) -> Result<Payment> {
+    let may_draw = matches!(spend.operation, Operation::Transfer { .. }) && spend.from.is_none();
+    let (mut payment, terms) = resolve_all(rails, settings, payer, agent, spend, PayeeTerms::default(), now)?;
+    if may_draw {
+        let context = NetworkContext::of(rails, settings, &payment.action.network)?;
+        treasury::draw_if_saved(&context, &mut payment, terms)?;
+    }
+    Ok(payment)
+}
+
 /// As [`resolve`], for a transfer of which a seller asks more than its amount.
 pub fn resolve_on_terms(
     rails: Rails,
@@ -40,9 +59,22 @@ pub fn resolve_on_terms(
     payer: Payer,
     agent: Option<Uuid>,
     spend: Spend,
-    mut terms: PayeeTerms,
+    terms: PayeeTerms,
     now: Timestamp,
 ) -> Result<Payment> {
+    Ok(resolve_all(rails, settings, payer, agent, spend, terms, now)?.0)
+}
+
+/// Also returns the terms, with those of a link and a public memo.
+fn resolve_all(
+    rails: Rails,
+    settings: &Settings,
+    payer: Payer,
+    agent: Option<Uuid>,
+    spend: Spend,
+    mut terms: PayeeTerms,
+    now: Timestamp,
+) -> Result<(Payment, PayeeTerms)> {
     let context = NetworkContext::named(rails, settings, &spend.network)?;
     let is_transfer =
         matches!(spend.operation, Operation::Transfer { .. } | Operation::TransferNative { .. });
@@ -92,7 +124,7 @@ pub fn resolve_on_terms(
         parse_url(&url)?;
         payment.rpc_url = Some(url.trim().into());
     }
-    Ok(payment)
+    Ok((payment, resolver.terms))
 }
 
 fn command_of(operation: &Operation) -> &'static str {

@@ -10,6 +10,7 @@ use crate::backups::BackupSchedule;
 use crate::call::Scope;
 use crate::frame::Secret;
 use crate::standing::{Reaction, ScheduleAction, ScheduleTerms, TelegramTerms, WatchTerms};
+use crate::treasury::{Treasury, TreasuryOf, TreasuryTerms};
 use crate::{Amount, Period, Wei};
 #[cfg(doc)]
 use crate::{admin_reply, view};
@@ -80,6 +81,18 @@ pub enum AdminCall {
     Explain(Box<Explain>),
     /// Reply: a list of [`admin_reply::ExposureRow`].
     Exposure,
+    /// Reply: a list of [`crate::treasury::ThiefRow`].
+    ThiefExposure,
+    /// Asks the chain about a treasury, which [`Change::SetTreasury`] then saves.
+    ///
+    /// Reply: [`crate::treasury::CheckedTreasury`].
+    CheckTreasury(Box<TreasuryTerms>),
+    /// Reply: a list of [`crate::treasury::TreasuryView`].
+    Treasuries,
+    /// It changes nothing. With `replaced`, it passes over the treasury that is in use.
+    ///
+    /// Reply: [`crate::treasury::TreasuryRemoval`].
+    TreasuryRemoval { of: TreasuryOf, replaced: bool },
     /// Reply: a list of [`crate::audit::AuditEntry`].
     Audit { after: u64, limit: u32, newest: bool },
     /// Reply: [`crate::audit::AuditChain`].
@@ -223,6 +236,10 @@ pub enum Change {
     RemovePasskeys { name: String },
     /// Outcome: [`admin_reply::WatchView`].
     SetWatch(WatchTerms),
+    /// Outcome: [`admin_reply::NoOutcome`].
+    SetTreasury { treasury: Treasury },
+    /// Outcome: [`admin_reply::NoOutcome`].
+    ForgetTreasury { treasury: Treasury },
     /// Without a schedule, no more backups are made.
     ///
     /// Outcome: [`admin_reply::NoOutcome`].

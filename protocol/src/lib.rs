@@ -49,6 +49,7 @@ pub mod standing;
 pub mod system_service;
 pub mod text;
 pub mod timespan;
+pub mod treasury;
 pub mod view;
 pub mod words;
 

@@ -9,6 +9,7 @@ use serde_json::Value;
 use crate::U256;
 use crate::account::{AccountId, HexBytes};
 use crate::call::{Scheme, Scope};
+use crate::treasury::Source;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(tag = "kind", rename_all = "snake_case")]
@@ -52,6 +53,9 @@ pub struct Message {
     /// On Tempo, how it gets to the chain.
     #[serde(default, skip_serializing_if = "Delivery::is_queued")]
     pub delivery: Delivery,
+    /// The tokens come from there, and not from the wallet.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub treasury: Option<Box<Source>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -183,6 +187,7 @@ impl Message {
             data: HexBytes::default(),
             further_calls: Vec::new(),
             delivery: Delivery::Queued,
+            treasury: None,
         }
     }
 
@@ -256,6 +261,14 @@ impl Plan {
         match self {
             Self::Signature { authorization, .. } => authorization.as_ref(),
             Self::Transaction { .. } | Self::Authorize { .. } => None,
+        }
+    }
+
+    /// The treasury that it draws on.
+    pub fn treasury(&self) -> Option<&Source> {
+        match self {
+            Self::Transaction { message, .. } => message.treasury.as_deref(),
+            Self::Authorize { .. } | Self::Signature { .. } => None,
         }
     }
 

@@ -305,7 +305,7 @@ pub struct Budget {
     pub remaining: Amount,
     /// The part of `used` that has not settled.
     pub held: Amount,
-    /// `amount`, `gas` or `count`.
+    /// `amount`, `gas` or `count`, or `chain` for a treasury's limit on the chain.
     pub kind: String,
     pub network: Option<String>,
     #[schemars(with = "Option<Time>")]

@@ -1,6 +1,8 @@
 //! One network, through its endpoints.
 
+use std::pin::Pin;
 use std::sync::Arc;
+use std::time::Duration;
 
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::attempt::{Mined, Price};
@@ -16,6 +18,7 @@ use crate::quote::{Quote, QuoteError, QuoteRequest};
 use crate::rail::unsupported;
 use crate::sequences::Sequences;
 use crate::submission::Submission;
+use crate::treasuries::Treasuries;
 
 #[derive(Clone, Copy)]
 pub struct Head {
@@ -109,6 +112,11 @@ pub trait Chain: Send + Sync {
         None
     }
 
+    /// Present on a network where a wallet can draw on another account.
+    fn treasuries(&self) -> Option<&dyn Treasuries> {
+        None
+    }
+
     /// Without it, a spend that the ledger lacks goes unnoticed.
     fn history(&self) -> Option<&dyn History> {
         None
@@ -125,4 +133,9 @@ pub trait Connector: Send + Sync {
 
     /// Hands a transaction to a named endpoint, and does not wait for its answer.
     fn send_and_forget(&self, network: &Network, url: &str, raw: Vec<u8>);
+
+    /// Lets time pass between two looks at a payment. Only a connector to real networks has a timer.
+    fn pause(&self, _length: Duration) -> Pin<Box<dyn Future<Output = ()> + Send>> {
+        Box::pin(std::future::ready(()))
+    }
 }

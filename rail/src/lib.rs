@@ -14,6 +14,7 @@ mod quote;
 mod rail;
 mod sequences;
 mod submission;
+mod treasuries;
 
 pub use chain::{Chain, Connector, FixedFee, Head, PayeeNeeds};
 pub use channels::{ChannelMessage, ChannelOrder, ChannelRail, ChannelReader, ChannelReading, ChannelStatus};
@@ -28,3 +29,4 @@ pub use quote::{Balance, GuardSource, NonceCounts, Quote, QuoteError, QuoteReque
 pub use rail::{Assembled, BuildRequest, Rail, Rails, unsupported};
 pub use sequences::{FeeMarket, RepriceCause, Repricing, Sequences};
 pub use submission::{Refusal, Submission};
+pub use treasuries::{SetupRequest, SetupState, Treasuries, TreasuryReading};

@@ -6,6 +6,7 @@ use agentpay_protocol::call::TransactionOptions;
 use agentpay_protocol::guard::Guard;
 use agentpay_protocol::network::Network;
 use agentpay_protocol::plan::{Authorization, Plan};
+use agentpay_protocol::treasury::Source;
 use agentpay_protocol::{Error, Result};
 use uuid::Uuid;
 
@@ -89,6 +90,19 @@ pub trait Rail: Send + Sync {
         order: Order,
         options: &TransactionOptions,
     ) -> Result<Draft>;
+
+    /// As [`Self::resolve`], for a transfer whose tokens come from a treasury. Its flows have that as their
+    /// owner.
+    fn draw(
+        &self,
+        _network: &Network,
+        _wallet: &AccountId,
+        _source: &Source,
+        _order: Order,
+        _options: &TransactionOptions,
+    ) -> Result<Draft> {
+        Err(unsupported("treasuries"))
+    }
 
     /// The bytes to sign.
     fn build(&self, request: &BuildRequest) -> Result<Vec<u8>>;

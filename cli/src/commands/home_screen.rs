@@ -26,7 +26,7 @@ fn section(title: &str, rows: &[String]) -> String {
 /// Those with the least left come first.
 fn budgets(client: &mut Client) -> Result<Vec<String>> {
     let mut budgets: Vec<Budget> = client.call(Call::Budget { agent: None })?;
-    budgets.retain(|budget| budget.kind == "amount");
+    budgets.retain(|budget| matches!(budget.kind.as_str(), "amount" | "chain"));
     budgets.sort_by_key(|budget| budget.remaining);
     let mut rows = Vec::new();
     for Budget { remaining, limit, asset, window, .. } in budgets {

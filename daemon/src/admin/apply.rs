@@ -126,6 +126,8 @@ fn apply_step(edit: &mut Edit, step: &Step) -> Result<ChangeOutcome> {
         }
         Change::RemovePasskeys { name } => Outcome::RemovedPasskeys(edit.remove_passkeys(&name)?),
         Change::SetWatch(terms) => Outcome::Watch(edit.set_watch(terms)?),
+        Change::SetTreasury { treasury } => Outcome::Nothing(edit.set_treasury(treasury)?),
+        Change::ForgetTreasury { treasury } => Outcome::Nothing(edit.forget_treasury(&treasury)),
         Change::SetBackupSchedule { schedule } => Outcome::Nothing(edit.set_backup_schedule(schedule)?),
         Change::SetAlert { alert, reaction, above } => {
             Outcome::Alert(edit.set_alert(&alert, reaction, above)?)

@@ -143,6 +143,19 @@ fn add_standing_items(items: &mut Items, settings: &Settings) {
         let title = format!("watch of {} in {}", asset_name(settings, &watch.asset), watch.wallet);
         items.insert(title, json!(views::watch(settings, watch)));
     }
+    for treasury in &settings.treasuries {
+        let source = &treasury.source;
+        let title = format!(
+            "treasury {} ({} {}) of {} for {} on {}",
+            RAILS.show_account(source.owner.as_str()),
+            source.access.kind(),
+            fingerprint(json!(source.access).to_string()),
+            treasury.wallet,
+            source.token.as_str(),
+            treasury.network
+        );
+        items.insert(title, json!({ "float": treasury.float, "in_use": !treasury.is_removed }));
+    }
     for webhook in &settings.webhooks {
         let item = json!({ "url": with_fingerprint(&webhook.url), "events": webhook.events });
         items.insert(format!("webhook {}", webhook.id), item);

@@ -38,6 +38,7 @@ mod rule_ids;
 mod rules;
 mod team;
 pub mod tokens;
+mod treasuries;
 mod views;
 mod watches;
 
@@ -57,3 +58,4 @@ pub use reconcile::{lanes_in_use, reconcile};
 pub use remedy::zero_allowance;
 pub use replay::replay;
 pub use rewind::{reset_clock, rewind};
+pub use treasuries::{check_treasury, treasuries, treasury_removal};

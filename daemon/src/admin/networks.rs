@@ -309,6 +309,10 @@ impl Edit<'_> {
             return Ok(Removed { removed: typed.into() });
         }
         require_nothing_open(self.tx, &network)?;
+        if settings.treasuries.iter().any(|treasury| treasury.network == network.id) {
+            return Err(Error::invalid(format!("a wallet has a treasury on {}", network.key()))
+                .hint("run `agentpay admin treasury remove` first, until it is forgotten"));
+        }
 
         let only_here = Some(List::one(&network.id));
         settings.networks.retain(|other| other.id != network.id);

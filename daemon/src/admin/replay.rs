@@ -144,6 +144,6 @@ fn is_agreed(mandate: Option<&Mandate>, quorums: &[Quorum]) -> bool {
         Some(Mandate::Schedule { .. } | Mandate::TopUp { .. }) => quorums.is_empty(),
         Some(Mandate::Batch { approval, .. }) => approval.is_some(),
         Some(Mandate::Step { .. }) => true,
-        Some(Mandate::Bill { .. }) | None => false,
+        Some(Mandate::Bill { .. } | Mandate::Refill) | None => false,
     }
 }

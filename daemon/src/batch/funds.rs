@@ -3,7 +3,7 @@
 use std::collections::{BTreeMap, HashMap, HashSet};
 
 use agentpay_ledger::Agent;
-use agentpay_payments::NetworkContext;
+use agentpay_payments::{NetworkContext, treasury};
 use agentpay_policy::{Asset, Fee};
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::batch::Problem;
@@ -130,7 +130,17 @@ impl Batches {
         let contract = context.rail.token_of(&asset.id);
         let token = context.token_at(contract.as_ref());
         let chain = self.payments.networks.trusted(context.network)?;
-        let units = chain.balance(&context.account_of(&agent.wallet)?, contract.as_ref()).await?;
+        let wallet = context.account_of(&agent.wallet)?;
+        let saved = contract
+            .as_ref()
+            .and_then(|token| config.settings.treasury(&agent.wallet, &asset.network, token));
+        let (holder, units) = match saved {
+            Some(saved) => (
+                "the treasury gives",
+                treasury::read(chain.as_ref(), &wallet, &saved.source).await?.available(),
+            ),
+            None => ("the wallet has", chain.balance(&wallet, contract.as_ref()).await?),
+        };
         let balance = Amount::from_base(units, token.decimals);
         let need = funds.needs.get(asset).copied().unwrap_or_default();
         if balance >= need {
@@ -139,7 +149,7 @@ impl Batches {
         let mut fee_tokens = funds.fees.values().filter_map(|fee| fee.token.as_ref());
         let pays_fees = contract.is_none() || fee_tokens.any(|token| token.asset == *asset);
         let with_fees = if pays_fees { ", with fees at today's price" } else { "" };
-        Ok(Some(format!("the wallet has {balance} {}, and the rows need {need}{with_fees}", token.symbol)))
+        Ok(Some(format!("{holder} {balance} {}, and the rows need {need}{with_fees}", token.symbol)))
     }
 
     pub(super) async fn check_funds(&self, agent: &Agent, lines: &[&Line]) -> Result<Funds> {

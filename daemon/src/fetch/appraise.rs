@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use agentpay_ledger::{Payment, Tx};
-use agentpay_payments::{NetworkContext, Payments, Ticket, preview};
+use agentpay_payments::{NetworkContext, Payments, Ticket, preview, treasury};
 use agentpay_paywall::directory::{ListedOffers, Listing, Terms};
 use agentpay_policy::{Asset, Decision};
 use agentpay_protocol::fetch::Fetch;
@@ -163,7 +163,17 @@ impl<'a> Appraiser<'a> {
         let chain = self.payments.networks.trusted(context.network)?;
         let owner = draft.account();
         let token = context.rail.token_of(&asset.id);
-        let read = match timeout_at(self.balances_until, chain.balance(&owner, token.as_ref())).await {
+        let wallet = &draft.action.payer.wallet;
+        let saved = token.as_ref().and_then(|token| config.settings.treasury(wallet, &asset.network, token));
+        let reading = async {
+            let mut units = chain.balance(&owner, token.as_ref()).await?;
+            if let Some(refilling) = saved.filter(|saved| saved.float.is_some()) {
+                let reading = treasury::read(chain.as_ref(), &owner, &refilling.source).await?;
+                units = units.saturating_add(reading.available());
+            }
+            Ok(units)
+        };
+        let read = match timeout_at(self.balances_until, reading).await {
             Ok(read) => read,
             Err(_) => Err(Error::new(Code::RpcUnavailable, "it timed out")),
         };

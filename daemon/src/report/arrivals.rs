@@ -49,7 +49,11 @@ impl Reports {
         let Some(after_block) = after_block else { return Ok(arrivals) };
 
         let lane = Lane { wallet: agent.wallet.clone(), network: network.id.clone() };
-        let wait = Wait { token: contract.as_ref(), after_block, reference: reference.as_deref() };
+        let treasury =
+            contract.as_ref().and_then(|token| settings.treasury(&lane.wallet, &lane.network, token));
+        let refilled_by = treasury.filter(|it| it.float.is_some()).map(|it| &it.source.owner);
+        let wait =
+            Wait { token: contract.as_ref(), after_block, reference: reference.as_deref(), refilled_by };
         let arrived = self.inflows(&lane)?.arrived(wait).await?;
         arrivals.block = Some(arrived.last_read);
         arrivals.received_wei = Some(Wei(arrived.received));

@@ -35,7 +35,7 @@ pub fn default_networks<'a>(config: &'a Config, agents: &[&Agent]) -> Vec<&'a Ne
 }
 
 /// The tokens that were added on these networks, and their native tokens.
-fn assets_on(settings: &Settings, networks: &[&Network]) -> Result<BTreeSet<Asset>> {
+pub(super) fn assets_on(settings: &Settings, networks: &[&Network]) -> Result<BTreeSet<Asset>> {
     let mut assets = BTreeSet::new();
     for network in networks {
         if network.has_native_token() {

@@ -1,10 +1,11 @@
 //! What reports know of a payment. Payments that are alike in all of it share a daily sum.
 
-use agentpay_ledger::{DailySum, Ledger, Payment, Settings};
+use agentpay_ledger::{DailySum, Ledger, Mandate, Payment, Settings};
 use agentpay_payments::Principal;
 use agentpay_policy::{Leg, Payer};
+use agentpay_protocol::account::AccountId;
 use agentpay_protocol::fetch::Outcome;
-use agentpay_protocol::plan::{Flow, Plan};
+use agentpay_protocol::plan::{Flow, FlowKind, Plan};
 use agentpay_protocol::reply::FailedPurchase;
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, Error, Result};
@@ -46,17 +47,33 @@ fn flows(payment: &Payment) -> Result<Vec<Flow>> {
     }
 }
 
-/// What a confirmed payment took from the wallet. An allowance has taken nothing by itself.
-pub fn paid_legs(payment: &Payment) -> Result<Vec<&Leg>> {
+/// What a confirmed payment paid, each amount with the treasury that it came from, if not from the wallet.
+/// An allowance has taken nothing by itself, and a refill has paid nobody.
+pub fn paid_from(payment: &Payment) -> Result<Vec<(&Leg, Option<AccountId>)>> {
+    if matches!(payment.mandate, Some(Mandate::Refill)) {
+        return Ok(Vec::new());
+    }
     let wallet = payment.account();
+    let plan = payment.plan()?;
+    let is_read_from_chain = payment.adopted || matches!(plan, Plan::Transaction { simulated: true, .. });
+    let may_draw = plan.treasury().is_some() || is_read_from_chain;
     let flows = flows(payment)?;
     let mut paid = Vec::new();
     for (index, leg) in payment.action.legs.iter().enumerate() {
-        if flows.get(index).is_none_or(|flow| flow.is_transfer_from(&wallet)) {
-            paid.push(leg);
+        match flows.get(index) {
+            None => paid.push((leg, None)),
+            Some(flow) if flow.is_transfer_from(&wallet) => paid.push((leg, None)),
+            Some(flow) if may_draw && flow.kind == FlowKind::Transfer => {
+                paid.push((leg, Some(flow.owner.clone())))
+            }
+            Some(_) => {}
         }
     }
     Ok(paid)
+}
+
+pub fn paid_legs(payment: &Payment) -> Result<Vec<&Leg>> {
+    Ok(paid_from(payment)?.into_iter().map(|(leg, _)| leg).collect())
 }
 
 fn failed_purchase(payment: &Payment) -> Result<Option<FailedPurchase>> {

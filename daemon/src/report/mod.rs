@@ -26,6 +26,8 @@ mod sieve;
 mod spending;
 mod statement;
 mod terms;
+mod thief;
+mod treasuries;
 mod views;
 
 pub use allowances::allowances;
@@ -43,4 +45,5 @@ pub use searches::Searches;
 pub use shared::payment_view_for;
 pub use sieve::Sieve;
 pub use statement::Statements;
+pub use treasuries::treasury_view;
 pub use views::{approval_view, payment_view, signature_hex};

@@ -66,6 +66,12 @@ impl Server {
             }
             AdminCall::Explain(question) => encode(admin::explain(&engine.ledger, *question).await?),
             AdminCall::Exposure => encode(admin::exposure(&engine.ledger, !self.access.is_service()).await?),
+            AdminCall::ThiefExposure => encode(engine.reports.thief_rows().await?),
+            AdminCall::CheckTreasury(terms) => encode(admin::check_treasury(&engine.payments, *terms).await?),
+            AdminCall::Treasuries => encode(admin::treasuries(&engine.payments).await?),
+            AdminCall::TreasuryRemoval { of, replaced } => {
+                encode(admin::treasury_removal(&engine.payments, of, replaced).await?)
+            }
             AdminCall::Audit { after, limit, newest } => {
                 encode(admin::audit_entries(&engine.ledger, after, limit, newest).await?)
             }

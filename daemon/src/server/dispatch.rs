@@ -181,7 +181,10 @@ impl Server {
             }
             Call::Budget { agent } => {
                 self.hub.refresh_all(FRESHEN_LISTING).await;
-                json(report::budget(&engine.ledger, principal, agent).await?)
+                let mut budgets = report::budget(ledger, principal.clone(), agent.clone()).await?;
+                let changes = |lane: &agentpay_ledger::Lane| self.hub.changes(lane);
+                budgets.extend(engine.reports.chain_budgets(&principal, agent.as_deref(), changes).await?);
+                json(budgets)
             }
             Call::Limits { agent } => json(report::limits(&engine.ledger, principal, agent).await?),
             Call::Allowances => {

@@ -12,6 +12,8 @@ use alloy_primitives::aliases::{U48, U160};
 use alloy_primitives::{Address, B256, Log, U256};
 use alloy_sol_types::{SolCall, SolEvent, SolValue};
 
+use crate::treasury::Safe;
+
 const TOKEN_NAME: &str = "Dollar";
 /// Permit2's allowance never shows as less. It covers the cheapest orders, and the others need an approval.
 const LEAST_FOR_PERMIT2: u64 = 15_000_000;
@@ -35,6 +37,7 @@ pub struct Permit2Allowance {
 pub struct State {
     pub nonce: u64,
     pub spent: U256,
+    pub safe: Option<Safe>,
     pub allowances: BTreeMap<Address, U256>,
     pub permit2_allowances: BTreeMap<Address, Permit2Allowance>,
     permit_nonce: u64,
@@ -67,7 +70,10 @@ impl Contracts<'_> {
 
     /// What the wallet itself sends.
     pub fn call(&mut self, data: &[u8]) {
-        if let Ok(call) = Erc20::transferCall::abi_decode(data) {
+        if let Some((paid, logs)) = self.state.safe.as_mut().and_then(|safe| safe.draw(data)) {
+            self.state.spent += paid;
+            self.logs.extend(logs);
+        } else if let Ok(call) = Erc20::transferCall::abi_decode(data) {
             self.transfer(call.to, call.amount);
         } else if let Ok(call) = Erc20::approveCall::abi_decode(data) {
             self.approve(call.spender, call.amount);
@@ -154,6 +160,9 @@ impl Contracts<'_> {
 impl State {
     /// The answer to an `eth_call`, or `None` for a revert.
     pub fn read(&self, contract: Address, data: &[u8]) -> Option<Vec<u8>> {
+        if let Some(answer) = self.safe.as_ref().and_then(|safe| safe.read(data, self.spent)) {
+            return Some(answer);
+        }
         let word = |index: usize| U256::from_be_slice(&data[4 + 32 * index..][..32]);
         let address = |index: usize| Address::from_word(word(index).into());
         Some(match *data.first_chunk::<4>()? {

@@ -14,6 +14,7 @@ use uuid::Uuid;
 
 use crate::chain::SignatureId;
 use crate::outside::{Outside, Released};
+use crate::treasury::FLOAT;
 
 pub const DOLLAR: u64 = 1_000_000;
 pub const DAILY: u64 = 100;
@@ -164,7 +165,8 @@ impl Judge {
             if !owners.contains(&owner) {
                 owners.push(owner);
             }
-            let is_large = payment.summary.amount > Amount::whole(ASK_ABOVE);
+            let is_refill = matches!(payment.mandate, Some(Mandate::Refill));
+            let is_large = payment.summary.amount > Amount::whole(ASK_ABOVE) && !is_refill;
             let needs_a_person = (is_large && payment.for_purchase.is_none()) || payment.nonce_span() > 1;
             if let Some(id) = payment.for_purchase {
                 let purchase = &self.payments[self.positions[&id]];
@@ -250,6 +252,11 @@ impl Judge {
                     self.used.insert(*id);
                     self.check_not_void(*id);
                 }
+            }
+            if let Some(safe) = &block.state.safe {
+                let float = safe.float(block.state.spent);
+                let most = U256::from((2 * DAILY + FLOAT) * DOLLAR);
+                assert!(float <= most, "refills have piled up {float} base units in the wallet");
             }
             let moved: U256 = block.state.spent - blocks[self.blocks_judged - 1].state.spent;
             if !moved.is_zero() {

@@ -20,6 +20,7 @@ mod sellers;
 mod signer;
 mod solana;
 mod tempo;
+mod treasury;
 mod year;
 
 /// A simulation that never got anywhere would pass too.
@@ -53,6 +54,13 @@ fn the_invariants_hold_for_every_seed() {
     let mut events: Vec<String> = EVENTS.map(String::from).into();
     events.extend(orders::KINDS.map(|kind| format!("paid ({kind:?})")));
     seeds::run_all(400, &events, |seed, chatty| run::simulate(seed, chatty).0);
+}
+
+#[test]
+fn the_invariants_hold_with_a_treasury() {
+    let events =
+        ["drawn (transfer)", "drawn (refill)", "paid (Purchase)", "paid (Batch)", "crash", "adopted"];
+    seeds::run_all(80, &events.map(String::from), run::simulate_with_treasury);
 }
 
 #[test]

@@ -34,7 +34,7 @@ pub(crate) async fn transaction_as_payment(view: &ChainView, nonce: u64, hash: &
     Ok(payment)
 }
 
-fn as_payment(view: &ChainView, spend: ChainSpend) -> Result<Payment> {
+fn as_payment(view: &ChainView, mut spend: ChainSpend) -> Result<Payment> {
     let config = view.ledger.config();
     let context = NetworkContext::of(view.rails, &config.settings, &view.lane.network)?;
     let payer = Payer { wallet: view.lane.wallet.clone(), lineage: Vec::new() };
@@ -43,6 +43,11 @@ fn as_payment(view: &ChainView, spend: ChainSpend) -> Result<Payment> {
     let max_cost = context.native_amount(spend.receipt.fee_wei.0);
     action.fee = Some(Fee { max_cost, token: context.fee_token(spend.fee_token.as_ref()), ..Fee::default() });
     let mut steps = Vec::new();
+    // What a treasury gave the wallet counts when it leaves that.
+    for refill in spend.flows.extract_if(.., |flow| flow.to == view.wallet && flow.owner != view.wallet) {
+        let leg = context.leg_of_flow(&refill);
+        steps.push(format!("take {} {} from {}", leg.counted(), leg.symbol, context.show(&refill.owner)));
+    }
     for flow in &spend.flows {
         let leg = context.leg_of_flow(flow);
         steps.push(context.describe(&leg, flow.kind));

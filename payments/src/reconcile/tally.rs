@@ -77,16 +77,17 @@ impl Tally {
             tally.compare(payment, &rail.asset_id(None), Total { ledger: message.value, chain: found.value });
         }
 
+        let payer = message.treasury.as_ref().map_or(&view.wallet, |source| &source.owner);
         let mut moved: BTreeMap<String, Total> = BTreeMap::new();
         let recorded = if *simulated { &mined.findings.flows } else { flows };
         for flow in recorded {
-            if was_counted && flow.is_transfer_from(&view.wallet) {
+            if was_counted && flow.is_transfer_from(payer) {
                 let total = moved.entry(rail.asset_id(Some(&flow.token))).or_default();
                 total.ledger = total.ledger.saturating_add(flow.amount);
             }
         }
         for flow in &found.flows {
-            if flow.is_transfer_from(&view.wallet) {
+            if flow.is_transfer_from(payer) {
                 let total = moved.entry(rail.asset_id(Some(&flow.token))).or_default();
                 total.chain = total.chain.saturating_add(flow.amount);
             }

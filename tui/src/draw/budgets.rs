@@ -47,7 +47,7 @@ pub fn cells(app: &App, budget: &Budget, with_pool: bool) -> Vec<Cell> {
 /// In each asset, the budget with the least left stops the agent first. This is the fullest of those.
 pub fn tightest(budgets: &[Budget]) -> Option<&Budget> {
     let mut least_left = BTreeMap::<&str, &Budget>::new();
-    for budget in budgets.iter().filter(|budget| budget.kind == "amount") {
+    for budget in budgets.iter().filter(|budget| matches!(budget.kind.as_str(), "amount" | "chain")) {
         let least = least_left.entry(&budget.asset).or_insert(budget);
         if budget.remaining < least.remaining {
             *least = budget;

@@ -29,6 +29,7 @@ mod secrets;
 mod setup;
 mod telegram;
 mod tokens;
+mod treasuries;
 mod wallet_backups;
 mod wallets;
 mod watches;
@@ -93,6 +94,9 @@ pub enum Admin {
     Wallet(wallets::Wallet),
     /// The same as `wallet list`
     Wallets,
+    /// Pay from an account whose key stays with its owner, within a limit on chain
+    #[command(subcommand)]
+    Treasury(treasuries::Treasury),
     /// Give addresses names and levels of trust
     #[command(subcommand)]
     Contact(contacts::Contact),
@@ -256,6 +260,7 @@ pub fn run(context: &Context, command: Admin) -> Result<Output> {
         Admin::Keys(command) => keys::run(context, command),
         Admin::Agents(command) => agents::run(context, command),
         Admin::Wallet(command) => wallets::run(context, command),
+        Admin::Treasury(command) => treasuries::run(context, command),
         Admin::Wallets => wallets::run(context, wallets::Wallet::List),
         Admin::Directory(command) => directories::run(context.admin()?, command),
         Admin::Contact(command) => contacts::run(context.admin()?, command),

@@ -9,6 +9,7 @@ use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
 use agentpay_protocol::home::write_new_private;
 use agentpay_protocol::shown::summary_keys;
+use agentpay_protocol::treasury::ThiefRow;
 use agentpay_protocol::view::{Forecast, Outcome};
 use agentpay_protocol::{Amount, Result, Violation};
 use clap::Subcommand;
@@ -29,6 +30,9 @@ const EXPOSURE_NOTES: &str = "Each row is a bound for any 24 hours, any 7 days a
     --json adds the fee budgets of the other networks.\n\
     No limit counts a sign-in. An agent may sign in for what it has bought, \
     and so use any credit that the seller keeps for the wallet.";
+const THIEF_HEADING: &str = "A thief with a wallet's key is bound by no rule of ours, and could take:";
+const THIEF_NOTES: &str = "The figures count from now, at today's balances, until an owner revokes.\n\
+                           `agentpay admin treasury add` keeps money behind a limit that the chain enforces.";
 
 #[derive(Subcommand)]
 pub enum Policy {
@@ -85,8 +89,12 @@ pub enum Policy {
         #[arg(long, default_value_t = 10_000)]
         limit: u32,
     },
-    /// Show the most that each agent can lose without a person's approval
-    Exposure,
+    /// Show the most that each agent can lose without a person's approval, and a thief with the key
+    Exposure {
+        /// Show only what a thief could take, also with --json
+        #[arg(long)]
+        thief: bool,
+    },
     /// Remove one rule, by its id or name
     Remove {
         /// The rule's id or name
@@ -193,14 +201,31 @@ fn sign_ins_by_rule(rows: &[Verbatim<ExposureRow>]) -> String {
     lines.into_iter().collect()
 }
 
-fn exposure(mut client: Client) -> Result<Output> {
+fn thief_exposure(client: &mut Client) -> Result<Output> {
+    let rows: Verbatim<Vec<ThiefRow>> = client.call(Call::Admin(AdminCall::ThiefExposure))?;
+    let at_stake: Vec<_> = rows.iter().filter(|row| row.ever != Some(Amount::ZERO)).collect();
+    let columns = ["wallet", "network", "asset", "now", "day", "week", "ever", "in_wallet", "treasuries"];
+    let table = render::table(at_stake, &columns, "Nothing: the wallets are empty.");
+    let warnings = Vec::from_iter(BTreeSet::from_iter(rows.iter().flat_map(|row| &row.warnings)));
+    let text = format!("{THIEF_HEADING}\n{table}\n{THIEF_NOTES}{}", render::warnings(&warnings));
+    Ok(Output::new(&rows, text))
+}
+
+fn exposure(mut client: Client, as_json: bool) -> Result<Output> {
     let rows: Vec<Verbatim<ExposureRow>> = client.call(Call::Admin(AdminCall::Exposure))?;
     let in_use: Vec<_> = rows.iter().filter(|row| is_in_use(row, &rows)).collect();
     let columns = ["agent", "network", "asset", "kind", "day", "week", "ever", "also_as"];
     let table = render::table(in_use, &columns, "No agent can spend any token.");
     let protections = protections::of(&client.call(Call::Status)?);
     let sign_ins = sign_ins_by_rule(&rows);
-    let text = format!("{table}\n{EXPOSURE_NOTES}\n{sign_ins}{}", protections::text(&protections));
+    let mut thief = String::new();
+    if !as_json {
+        thief = match thief_exposure(&mut client) {
+            Ok(output) => output.text,
+            Err(error) => format!("What a thief with a wallet's key could take is unknown: {error}"),
+        };
+    }
+    let text = format!("{table}\n{EXPOSURE_NOTES}\n{sign_ins}\n{thief}\n{}", protections::text(&protections));
     let missing_protections = protections::missing(&protections);
     let rows: Vec<_> =
         rows.iter().map(|row| ShownExposure { row, missing_protections: &missing_protections }).collect();
@@ -232,6 +257,7 @@ pub fn run(context: &Context, command: Policy) -> Result<Output> {
             let text = read_file(&file)?;
             replay(context.admin()?, text, limit)
         }
-        Policy::Exposure => exposure(context.admin()?),
+        Policy::Exposure { thief: true } => thief_exposure(&mut context.admin()?),
+        Policy::Exposure { thief: false } => exposure(context.admin()?, context.global.json),
     }
 }

@@ -27,7 +27,7 @@ pub struct Balance {
 
 #[derive(Subcommand)]
 pub enum Watch {
-    /// Watch a balance, and optionally top it up from a treasury wallet
+    /// Watch a balance, and optionally top it up from another wallet
     Set {
         #[command(flatten)]
         balance: Balance,

@@ -51,7 +51,7 @@ pub struct SpendFlags {
     /// The payee's invoice number. Paying it to the same payee again needs approval
     #[arg(long, allow_hyphen_values = true)]
     reference: Option<String>,
-    /// Fail unless this is the agent's wallet
+    /// Fail unless this is the agent's wallet, and pay from its own balance, not a treasury
     #[arg(long, value_name = "ADDRESS")]
     from: Option<String>,
 }

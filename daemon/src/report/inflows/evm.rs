@@ -71,7 +71,7 @@ impl EvmInflows {
     }
 
     /// Goes on from `arrived.last_read` towards the head.
-    async fn add_logs(&self, token: Address, arrived: &mut Arrived) {
+    async fn add_logs(&self, token: Address, refilled_by: Option<Address>, arrived: &mut Arrived) {
         let filter = LogFilter::transfers_to(self.wallet, &[token]);
         for _ in 0..MOST_REQUESTS_IN_A_LOOK {
             if arrived.last_read == arrived.head {
@@ -79,7 +79,9 @@ impl EvmInflows {
             }
             let last = arrived.head.min(arrived.last_read + MOST_BLOCKS_IN_A_LOOK);
             match self.node.log_page(&filter, arrived.last_read + 1..last + 1, Order::OldestFirst).await {
-                Ok(page) => {
+                Ok(mut page) => {
+                    page.logs
+                        .retain(|log| effects::read(log).is_none_or(|flow| Some(flow.owner) != refilled_by));
                     arrived.last_read = page.blocks.end - 1;
                     arrived.received = arrived.received.saturating_add(self.received_from_others(&page.logs));
                 }
@@ -138,11 +140,14 @@ impl Inflows for EvmInflows {
         let token = wait.token.map(address).transpose()?;
         let head = self.head_after(wait.after_block).await?;
         // By its number, since the latest balance of a replica that lags would seem to fall and rise.
-        let balance = Some(self.node.balance_at(self.wallet, token, At::Block(head)).await?);
+        let balance = self.node.balance_at(self.wallet, token, At::Block(head)).await?;
+        // A rise of the balance does not say whether it was a refill.
+        let refilled_by = wait.refilled_by.map(address).transpose()?;
+        let balance = refilled_by.is_none().then_some(balance);
         let mut arrived = Arrived { last_read: head, received: U256::ZERO, head, balance, unread: None };
         if let Some(token) = token {
             arrived.last_read = wait.after_block.min(head);
-            self.add_logs(token, &mut arrived).await;
+            self.add_logs(token, refilled_by, &mut arrived).await;
         }
         Ok(arrived)
     }

@@ -68,6 +68,8 @@ pub struct Wait<'a> {
     pub after_block: u64,
     /// Only transfers that carry this key count.
     pub reference: Option<&'a str>,
+    /// What this treasury sends is a refill, and nobody's payment.
+    pub refilled_by: Option<&'a AccountId>,
 }
 
 pub struct Arrived {

@@ -16,7 +16,9 @@ use agentpay_daemon::{Engine, schedule};
 use agentpay_ledger::Database;
 use agentpay_payments::{Follower, Principal, Ticket};
 use agentpay_policy::{List, RuleSpec};
-use agentpay_protocol::admin::OutsideSpends;
+use agentpay_protocol::admin::{Change, OutsideSpends};
+use agentpay_protocol::plan::Plan;
+use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, Code, Result};
 use alloy_primitives::B256;
 use futures_util::FutureExt;
@@ -30,6 +32,7 @@ use crate::judge::{ASK_ABOVE, DAILY, Judge, order_of};
 use crate::orders::{Answer, KINDS, Order, PAYEES};
 use crate::outside::Released;
 use crate::seeds::Reached;
+use crate::treasury::{self, Safe};
 
 const STEPS: usize = 300;
 const ORDERS: usize = 9;
@@ -254,11 +257,29 @@ impl Run {
 
 /// Returns what happened, and the wallet's transactions that ended up on the chain.
 pub fn simulate(seed: u64, chatty: bool) -> (Reached, Vec<B256>) {
+    simulate_from(seed, chatty, |_| {})
+}
+
+/// The wallet has only a small float, and draws on a Safe.
+pub fn simulate_with_treasury(seed: u64, chatty: bool) -> Reached {
+    let add_treasury = |run: &mut Run| {
+        {
+            let chain = &mut run.home.outside.get().chain;
+            Arc::get_mut(&mut chain.blocks[0]).unwrap().state.safe = Some(Safe::new(chain.wallet));
+        }
+        run.change(Change::SetTreasury { treasury: treasury::saved_for(&run.home.lane) });
+        run.finish_tasks();
+    };
+    simulate_from(seed, chatty, add_treasury).0
+}
+
+fn simulate_from(seed: u64, chatty: bool, prepare: fn(&mut Run)) -> (Reached, Vec<B256>) {
     // Paid requests set timers, which never fire since nothing runs this runtime.
     let runtime = tokio::runtime::Builder::new_current_thread().enable_time().build().unwrap();
     let _timers = runtime.enter();
 
     let mut run = Run::new(seed, chatty);
+    prepare(&mut run);
     run.set_the_scene(seed);
     for _ in 0..STEPS {
         run = run.step();
@@ -269,6 +290,9 @@ pub fn simulate(seed: u64, chatty: bool) -> (Reached, Vec<B256>) {
         *run.reached.entry(entry.entry["event"].as_str().unwrap().into()).or_default() += 1;
     }
     for payment in &run.judge.payments {
+        if payment.status == Status::Confirmed && payment.plan.as_ref().and_then(Plan::treasury).is_some() {
+            *run.reached.entry(format!("drawn ({})", payment.summary.command)).or_default() += 1;
+        }
         // It was recorded, and ended with no signature.
         if let (true, Some(why), None) = (!payment.attempts().is_empty(), &payment.failure, payment.guard) {
             match why.code {

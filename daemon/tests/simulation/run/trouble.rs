@@ -89,7 +89,7 @@ impl Run {
         self
     }
 
-    fn change(&mut self, change: Change) {
+    pub(super) fn change(&mut self, change: Change) {
         self.spawn(Principal::Admin, |engine, ticket| async move {
             admin::change(&engine.ledger, &*engine.nodes, ticket, change).await
         });

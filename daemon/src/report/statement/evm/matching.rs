@@ -139,6 +139,9 @@ impl<'a, 'f> Matcher<'a, 'f> {
             }
         }
         if payment.wallet == wallet {
+            for transfer in &payment.passed_through {
+                movements.extend(transfer.sides(wallet, &origin));
+            }
             Movement::charge_fee(
                 &mut movements,
                 payment.fee.clone(),

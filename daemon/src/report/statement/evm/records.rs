@@ -18,7 +18,7 @@ use jiff::Timestamp;
 
 use super::blocks::Window;
 use super::transfer::Transfer;
-use crate::report::heading::paid_legs;
+use crate::report::heading::paid_from;
 use crate::report::labels::{claimed_hash, incoming_hash};
 use crate::report::statement::movement::{Details, Fee, details, kind_of};
 use crate::report::statement::part::{MOST_PAYMENTS, require_room, token_of_leg};
@@ -34,6 +34,8 @@ pub struct MinedPayment {
     pub index: u64,
     pub fee: Fee,
     pub transfers: Vec<Transfer>,
+    /// What a treasury paid for the wallet, as if it had come in and gone out again.
+    pub passed_through: Vec<Transfer>,
     /// It is not so for a pull that was adopted, which is one transfer in somebody else's transaction.
     pub is_whole_transaction: bool,
 }
@@ -151,10 +153,19 @@ impl Records {
         if !self.window.contains(Some(receipt.block_number), payment.created_at) {
             return Ok(());
         }
-        let legs = if is_confirmed { paid_legs(payment)? } else { Vec::new() };
+        let legs = if is_confirmed { paid_from(payment)? } else { Vec::new() };
         let mut transfers = Vec::new();
-        for leg in legs {
+        let mut passed_through = Vec::new();
+        for (leg, treasury) in legs {
             let mut transfer = transfer_of(leg, wallet, parse_address(&leg.recipient)?);
+            if let Some(treasury) = treasury {
+                let owner = address(&treasury)?;
+                if transfer.to != wallet {
+                    self.add_asset(leg);
+                    passed_through.extend([transfer_of(leg, owner, wallet), transfer]);
+                }
+                transfer.from = owner;
+            }
             // The whole deposit left the wallet, and what came back is a movement of its own.
             if let Some(deposit) = &payment.deposit {
                 transfer.to = tempo::channel::ESCROW;
@@ -177,6 +188,7 @@ impl Records {
                 index: receipt.transaction_index,
                 fee,
                 transfers,
+                passed_through,
                 is_whole_transaction: !payment.adopted || !receipt.fee_wei.0.is_zero(),
             });
         }
