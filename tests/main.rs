@@ -28,6 +28,7 @@ mod damage;
 mod default_network;
 mod doctor;
 mod doctor_pay;
+mod dollars;
 mod e_invoices;
 mod endpoint_tls;
 mod false_witness;

@@ -9,8 +9,8 @@ use agentpay_protocol::network::Network;
 use agentpay_protocol::plan::Plan;
 use agentpay_protocol::{Result, U256, Wei};
 use agentpay_rail::{
-    Chain, ChannelReader, FeeMarket, Head, History, Observer, Quote, QuoteError, QuoteRequest, Sequences,
-    Submission, Treasuries, WatchedTransaction,
+    Chain, ChannelReader, FeeMarket, FeedAnswer, Head, History, Observer, Quote, QuoteError, QuoteRequest,
+    Sequences, Submission, Treasuries, WatchedTransaction,
 };
 use async_trait::async_trait;
 use serde_json::json;
@@ -23,6 +23,7 @@ use crate::gas::PLAIN_TRANSFER_GAS;
 use crate::history::EvmHistory;
 use crate::node::{At, Message, Node};
 use crate::observe::{EvmObserver, unverified_receipt};
+use crate::price_feeds;
 use crate::pricing::{self, per_gas};
 use crate::quote::{Quoter, check_decimals};
 use crate::quote_authorization::{check_authorization, draft_authorization};
@@ -71,6 +72,10 @@ impl Chain for EvmChain {
 
     async fn check_decimals(&self, token: &AccountId, decimals: u8) -> Result<()> {
         check_decimals(&self.node, address(token)?, decimals).await
+    }
+
+    async fn read_feed(&self, feed: &AccountId) -> Result<Option<FeedAnswer>> {
+        price_feeds::read(&self.node, address(feed)?).await
     }
 
     async fn check_network(&self) -> Result<()> {

@@ -21,6 +21,7 @@ pub mod node;
 mod observe;
 mod outflows;
 mod permissions;
+pub mod price_feeds;
 mod pricing;
 mod pulls;
 pub mod query;

@@ -6,6 +6,7 @@ use agentpay_protocol::call::TransactionOptions;
 use agentpay_protocol::guard::Guard;
 use agentpay_protocol::network::Network;
 use agentpay_protocol::plan::{self, Plan};
+use agentpay_protocol::price::PriceSource;
 use agentpay_protocol::treasury::Source;
 use agentpay_protocol::{Error, Result, U256, Wei};
 use agentpay_rail::{Assembled, BuildRequest, ChannelRail, Draft, Order, Rail};
@@ -54,6 +55,10 @@ impl Rail for Evm {
 
     fn network_of_prefix(&self, prefix: &str) -> Option<String> {
         chain_prefix::network(prefix)
+    }
+
+    fn built_in_price(&self, network: &str, asset_id: &str) -> Option<PriceSource> {
+        crate::price_feeds::built_in(address::chain_id(network).ok()?, address::token_address(asset_id))
     }
 
     fn account_format(&self) -> &'static str {

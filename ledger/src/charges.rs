@@ -30,8 +30,8 @@ pub(crate) fn decode_amount(bytes: Option<Vec<u8>>) -> Result<Amount> {
 impl Tx<'_> {
     pub fn hold(&self, measure: Measure, footprint: &Footprint, amount: Amount) -> Result<Hold> {
         let charge = self.insert_charge(measure, footprint, amount, None)?;
-        for meter in self.config.rules.meters(measure, footprint) {
-            self.change_held(&meter, Amount::ZERO, amount)?;
+        for (meter, amount) in self.config.rules.meters(measure, footprint).counting(amount) {
+            self.change_held(meter, Amount::ZERO, amount)?;
         }
         Ok(Hold { charge, measure, amount })
     }
@@ -41,8 +41,9 @@ impl Tx<'_> {
         let footprint: Footprint = self
             .document("SELECT footprint FROM charges WHERE id = ?1 AND settled_at IS NULL", [hold.charge])?
             .ok_or_else(|| Error::internal("a hold was resolved twice"))?;
-        for meter in self.config.rules.meters(hold.measure, &footprint) {
-            self.change_held(&meter, hold.amount, still_held)?;
+        let meters = self.config.rules.meters(hold.measure, &footprint);
+        for ((meter, before), (_, after)) in meters.counting(hold.amount).zip(meters.counting(still_held)) {
+            self.change_held(meter, before, after)?;
         }
         self.execute(
             "UPDATE charges SET amount = ?2 WHERE id = ?1",
@@ -66,8 +67,8 @@ impl Tx<'_> {
         }
         let now = self.now.as_millisecond();
         self.insert_charge(measure, footprint, spent, Some(now))?;
-        for meter in self.config.rules.meters(measure, footprint) {
-            self.add_to_total(&meter, now, spent)?;
+        for (meter, spent) in self.config.rules.meters(measure, footprint).counting(spent) {
+            self.add_to_total(meter, now, spent)?;
         }
         Ok(())
     }
@@ -151,13 +152,14 @@ impl Tx<'_> {
                 row.try_into().map_err(storage)?;
             let measure: Measure = serde_json::from_value(measure.into()).map_err(storage)?;
             let amount = decode_amount(Some(amount))?;
-            for meter in self.config.rules.meters(measure, &from_json(&footprint)?) {
+            for (meter, amount) in self.config.rules.meters(measure, &from_json(&footprint)?).counting(amount)
+            {
                 if !new_meters.contains_key(&meter.id) {
                     continue;
                 }
                 match settled_at {
-                    Some(at) => self.add_to_total(&meter, at, amount)?,
-                    None => self.change_held(&meter, Amount::ZERO, amount)?,
+                    Some(at) => self.add_to_total(meter, at, amount)?,
+                    None => self.change_held(meter, Amount::ZERO, amount)?,
                 }
             }
         }

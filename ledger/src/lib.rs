@@ -63,7 +63,7 @@ pub use proposals::Proposal;
 pub use recording::{Recorded, Uncommitted};
 pub use records::Record;
 pub use settings::{
-    Agent, Approver, Compile, Config, Contact, LostCommits, Network, Settings, Token, Wallet,
+    Agent, Approver, Compile, Config, Contact, LostCommits, Network, SavedPrice, Settings, Token, Wallet,
 };
 pub use standing::{Mandate, Schedule, ScheduleState, Telegram, Watch, Webhook};
 pub use store::Committed;

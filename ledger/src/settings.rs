@@ -51,6 +51,9 @@ pub struct Settings {
     /// The network that commands use when they name none.
     pub active_network: Option<String>,
     pub tokens: Vec<Token>,
+    /// They take the place of those that are built in.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub prices: Vec<SavedPrice>,
     pub contacts: Vec<Contact>,
     pub approvers: Vec<Approver>,
     /// How many people must sign a change of settings.
@@ -92,6 +95,7 @@ impl Default for Settings {
             networks: Vec::new(),
             active_network: None,
             tokens: Vec::new(),
+            prices: Vec::new(),
             contacts: Vec::new(),
             approvers: Vec::new(),
             quorum: 0,
@@ -210,6 +214,13 @@ pub struct Token {
     pub decimals: u8,
     /// Whether the decimals were compared with the chain's.
     pub checked: bool,
+}
+
+#[derive(Clone, Serialize, Deserialize)]
+pub struct SavedPrice {
+    pub asset: Asset,
+    /// `None` where the admin has taken the token's price away.
+    pub source: Option<agentpay_protocol::price::PriceSource>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]

@@ -88,6 +88,7 @@ fn about_size(tx: &Tx, payment: &Payment, leg: &Leg) -> Result<()> {
     let threshold = config.settings.large_payment;
     let mut is_large = leg.unlimited || threshold.is_some_and(|least| amount >= least);
     for rule in config.rules.matching(&action.footprint_of(leg)) {
+        let amount = config.rules.amount_under(rule, action, leg).unwrap_or_default();
         for limit in rule.limits.iter().filter(|limit| limit.measure == Measure::Amount) {
             let meter = rule.meter(limit, &action.payer, &action.network);
             let before = limit.read(&meter, tx, tx.now).map_err(unreadable)?.used;

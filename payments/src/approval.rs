@@ -51,6 +51,7 @@ fn intent(tx: &Tx, payment: &Payment, reasons: &[String], expires_at: Timestamp)
         expires_at,
         agent: agent.map(|agent| agent.name.clone()),
         summary: payment.summary.clone(),
+        value_usd: action.value_usd(),
         network_id: (payment.summary.chain_id == 0).then(|| action.network.clone()),
         broadcast: payment.will_be_sent(),
         max_fee: action.fee.as_ref().map(|fee| fee.max_cost).unwrap_or_default(),

@@ -1,14 +1,17 @@
 //! Lets rules use the names in the settings.
 
+use std::collections::BTreeSet;
+
 use agentpay_ledger::Settings;
 use agentpay_policy::{Asset, Catalog, Problem, Rules};
 use agentpay_protocol::admin::Role;
+use agentpay_protocol::price::PriceSource;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Error, Result};
 use agentpay_rail::Rails;
 use serde_json::json;
 
-use crate::names;
+use crate::{names, prices};
 
 /// Problems that an error's message spells out; its details hold them all.
 const PROBLEMS_SHOWN: usize = 20;
@@ -64,6 +67,24 @@ impl Catalog for Names<'_> {
     fn network_of_address(&self, text: &str) -> Option<String> {
         let (network, _) = names::split_prefix(self.rails, self.settings, text).ok()?;
         network
+    }
+
+    fn at_par(&self) -> BTreeSet<Asset> {
+        let mut assets = BTreeSet::new();
+        for token in &self.settings.tokens {
+            if prices::source_of(self.rails, self.settings, &token.asset) == Some(PriceSource::Par) {
+                assets.insert(token.asset.clone());
+            }
+        }
+        assets
+    }
+
+    fn unpriced(&self, asset: &Asset) -> Option<(String, String)> {
+        if prices::source_of(self.rails, self.settings, asset).is_some() {
+            return None;
+        }
+        let key = self.settings.token(asset)?.keys.last()?;
+        Some((key.clone(), self.settings.network(&asset.network)?.key().into()))
     }
 
     fn function(&self, text: &str) -> Result<String, String> {

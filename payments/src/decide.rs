@@ -1,7 +1,7 @@
 //! Step 3: puts a quoted payment to the policy, by the settings of this very moment.
 
 use agentpay_ledger::{Config, Payment, Stage, Tx};
-use agentpay_policy::{Action, Decision, Permit, Question, Rules, Ruling, authorize};
+use agentpay_policy::{Action, Decision, Permit, Prices, Question, Rules, Ruling, authorize};
 use agentpay_protocol::admin::Role;
 use agentpay_protocol::plan::{Flow, Plan};
 use agentpay_protocol::view::{Forecast, Outcome};
@@ -147,6 +147,7 @@ pub(crate) fn screen(tx: &Tx, rails: Rails, payment: &Payment) -> Result<Traffic
     treasury::require_no_way_round(&config.settings, payment)?;
     let mut action = payment.action.clone();
     action.fee = None;
+    action.prices = Prices::default();
     if let Plan::Transaction { message, .. } = payment.plan()? {
         let context = NetworkContext::of(rails, &config.settings, &action.network)?;
         let least = context.rail.price_of_options(&payment.options);
@@ -154,10 +155,12 @@ pub(crate) fn screen(tx: &Tx, rails: Rails, payment: &Payment) -> Result<Traffic
         action.fee = Some(context.fee(&least, token.as_ref(), message.calldata_bytes()));
     }
     // A reservation would be counted twice here.
-    if !payment.holds_budget()
-        && let Decision::Deny { violations } = agentpay_policy::decide(&config.rules, &action, tx, tx.now)
-    {
-        return Err(Error::denied(violations));
+    if !payment.holds_budget() {
+        let violations =
+            agentpay_policy::decide(&config.rules, &action, tx, tx.now).violations_at_any_price();
+        if !violations.is_empty() {
+            return Err(Error::denied(violations));
+        }
     }
     let lane = payment.lane();
     let under_way = tx.count_in_lane(&lane, Stage::Sending)? + tx.count_in_lane(&lane, Stage::Cleared)?;
@@ -192,6 +195,7 @@ pub fn forecast(rules: &Rules, payment: Payment, decision: Decision) -> Forecast
         violations,
         approval_reasons,
         rules: matching.iter().map(|rule| rule.name().into()).collect(),
+        value_usd: payment.action.value_usd(),
         max_fee: payment.action.fee.map(|fee| fee.max_cost),
         summary: payment.summary,
         steps: Vec::new(),

@@ -1,6 +1,7 @@
 //! Writes down a refusal, and explains a denial by the policy.
 
 use agentpay_ledger::{Ledger, Payment, Stage, Tx};
+use agentpay_protocol::price::NO_PRICE;
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Code, Error, Result};
 use serde_json::json;
@@ -75,6 +76,10 @@ fn hint(tx: &Tx, denied: &Payment, denial: &Error) -> Result<String> {
         return Ok(format!("an admin can set a limit with `{command}`"));
     }
     let mut hints = Vec::new();
+    if violations.iter().any(|violation| violation.kind == NO_PRICE) {
+        let command = "agentpay admin token set-chain TOKEN NETWORK";
+        hints.push(format!("an admin can set a price with `{command}` and --par or --price-feed"));
+    }
     if violations.iter().any(|violation| violation.used.is_some()) {
         for (stages, mut advice) in HOLDERS {
             if stages.contains(&Stage::Unsent) && lacks_nonces(tx, denied, stages)? {

@@ -37,6 +37,7 @@ pub mod outside;
 mod pay;
 mod planned;
 pub mod preview;
+pub mod prices;
 pub mod principal;
 mod quote;
 pub mod reconcile;

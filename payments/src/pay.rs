@@ -4,9 +4,10 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use agentpay_ledger::{Lane, Ledger, Payment, Stage, Tx};
+use agentpay_policy::{Action, Asset};
 use agentpay_protocol::call::Spend;
 use agentpay_protocol::view::{Forecast, Status};
-use agentpay_protocol::{Code, Error, Result, U256};
+use agentpay_protocol::{Amount, Code, Error, Result, U256};
 use agentpay_rail::{Rails, Traffic};
 use agentpay_signer::Signer;
 use jiff::Timestamp;
@@ -27,7 +28,7 @@ use crate::record::{note_readings, record};
 use crate::resolve::resolve_drawing;
 use crate::sign::Signing;
 use crate::ticket::Ticket;
-use crate::{approval, default_network, denial, ending, float, names, reference, treasury, work};
+use crate::{approval, default_network, denial, ending, float, names, prices, reference, treasury, work};
 
 /// Others may use up a refill before the payment that asked for it has its turn.
 const MOST_REFILLS: usize = 8;
@@ -384,6 +385,20 @@ impl Payments {
     /// What the draft would cost and do. It decides nothing.
     pub async fn quote(&self, draft: &Payment) -> Result<Quoted> {
         self.quoter.quote(draft, Traffic::Unknown).await
+    }
+
+    /// Dollars for one whole token.
+    pub async fn usd_price(&self, asset: &Asset) -> Result<Amount> {
+        let config = self.ledger.config();
+        prices::usd_price(&self.networks, &config.settings, asset, self.ledger.clock().now()).await
+    }
+
+    /// Gives its prices to an action that is decided without a quote.
+    pub async fn price(&self, action: &mut Action) -> Result<()> {
+        let config = self.ledger.config();
+        let now = self.ledger.clock().now();
+        action.prices = prices::prices_for(&self.networks, &config, action, &[], false, now).await?;
+        Ok(())
     }
 
     pub async fn forecast(&self, draft: Payment) -> Result<Forecast> {

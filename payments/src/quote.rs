@@ -20,6 +20,7 @@ use crate::errors::signer_failed;
 use crate::freeze::require_not_frozen;
 use crate::networks::Networks;
 use crate::outside::ChainCheck;
+use crate::prices::prices_for;
 use crate::{float, treasury, work};
 
 /// A call with more distinct effects than this cannot be shown to anybody.
@@ -87,6 +88,15 @@ pub fn offline_quote(context: &NetworkContext, payment: &Payment) -> Result<Opti
 impl Quoter {
     /// Also holds the chain against the ledger, where that is due.
     pub async fn quote(&self, payment: &Payment, traffic: Traffic) -> Result<Quoted> {
+        let mut quoted = self.quote_in_tokens(payment, traffic).await?;
+        let is_simulated = matches!(quoted.quote.plan, Plan::Transaction { simulated: true, .. });
+        let (config, now) = (self.ledger.config(), self.ledger.clock().now());
+        let pricing = prices_for(&self.networks, &config, &quoted.action, payment.steps(), is_simulated, now);
+        quoted.action.prices = Box::pin(pricing).await?;
+        Ok(quoted)
+    }
+
+    async fn quote_in_tokens(&self, payment: &Payment, traffic: Traffic) -> Result<Quoted> {
         let config = self.ledger.config();
         let context = NetworkContext::of(self.networks.rails, &config.settings, &payment.action.network)?;
         if payment.waits_for_steps() {

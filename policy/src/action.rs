@@ -4,7 +4,7 @@ use agentpay_protocol::admin::Trust;
 use agentpay_protocol::{Amount, Wei};
 use serde::{Deserialize, Serialize};
 
-use crate::Measure;
+use crate::{Measure, Prices, UnitPrice};
 
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
 pub struct Asset {
@@ -144,6 +144,8 @@ pub struct Action {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sign_in: Option<SignIn>,
     pub has_memo: bool,
+    #[serde(default, skip_serializing_if = "Prices::is_empty")]
+    pub prices: Prices,
     /// For a spend whose agent is unknown, all who could have made it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub possible_payers: Vec<Payer>,
@@ -179,6 +181,23 @@ pub struct Footprint {
     /// If there are any, the charge counts once in each budget that one of them has.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub possible_payers: Vec<Payer>,
+    /// That of the charge's asset when it was recorded. Budgets in dollars count the charge at it for good.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub price: Option<UnitPrice>,
+}
+
+impl Footprint {
+    /// As if all that it moves were this asset.
+    #[must_use]
+    pub fn paid_in(mut self, asset: &Asset) -> Self {
+        if self.targets.is_empty() {
+            self.targets.push(Target { asset: None, recipient: self.payer.wallet.clone() });
+        }
+        for target in &mut self.targets {
+            target.asset = Some(asset.clone());
+        }
+        self
+    }
 }
 
 impl Action {
@@ -201,6 +220,7 @@ impl Action {
             purchasing: None,
             sign_in: None,
             has_memo: false,
+            prices: Prices::default(),
             possible_payers: Vec::new(),
         }
     }
@@ -222,21 +242,35 @@ impl Action {
         self.fee.as_ref()?.token.as_ref()
     }
 
+    /// Of a fee in the network's coin, it is known only once the action has its prices.
+    pub fn fee_asset(&self) -> Option<&Asset> {
+        match &self.fee.as_ref()?.token {
+            Some(token) => Some(&token.asset),
+            None => self.prices.coins.iter().find(|coin| coin.network == self.network),
+        }
+    }
+
+    /// What its legs are worth, if each has a price.
+    pub fn value_usd(&self) -> Option<Amount> {
+        if self.legs.is_empty() || self.legs.iter().any(|leg| leg.unlimited) {
+            return None;
+        }
+        self.legs.iter().map(|leg| self.prices.value_of(&leg.asset, leg.counted())).sum()
+    }
+
     /// A fee that is paid in a token falls under that token's rules, whatever the action moves.
     pub fn footprint_of_fee(&self) -> Footprint {
-        let mut footprint = self.footprint();
-        let Some(token) = self.fee_token() else { return footprint };
-        if footprint.targets.is_empty() {
-            footprint.targets.push(Target { asset: None, recipient: self.payer.wallet.clone() });
+        let price = self.fee_asset().and_then(|asset| self.prices.of(asset)).cloned();
+        let footprint = Footprint { price, ..self.footprint() };
+        match self.fee_token() {
+            Some(token) => footprint.paid_in(&token.asset),
+            None => footprint,
         }
-        for target in &mut footprint.targets {
-            target.asset = Some(token.asset.clone());
-        }
-        footprint
     }
 
     pub fn footprint_of(&self, leg: &Leg) -> Footprint {
-        self.footprint_on(self.targets_of(leg))
+        let price = self.prices.of(&leg.asset).cloned();
+        Footprint { price, ..self.footprint_on(self.targets_of(leg)) }
     }
 
     /// An amount counts once in each budget of its recipient or of the collector.
@@ -267,6 +301,7 @@ impl Action {
             category: self.category.clone(),
             service: self.service.clone(),
             possible_payers: self.possible_payers.clone(),
+            price: None,
         }
     }
 

@@ -4,9 +4,11 @@ use std::fmt::Display;
 
 use agentpay_protocol::admin::Trust;
 use agentpay_protocol::error::variant_name;
+use agentpay_protocol::price::NO_PRICE;
 use agentpay_protocol::{Amount, Period, Violation};
 use jiff::Timestamp;
 
+use crate::dollars::Cost;
 use crate::scope::{admits, service_among};
 use crate::spec::Tier;
 use crate::{
@@ -42,6 +44,13 @@ impl Decision {
             }
             other => other,
         }
+    }
+
+    /// The violations that hold whatever the tokens are worth. It is for an action that has no prices yet.
+    pub fn violations_at_any_price(self) -> Vec<Violation> {
+        let Self::Deny { mut violations } = self else { return Vec::new() };
+        violations.retain(|violation| violation.kind != NO_PRICE);
+        violations
     }
 
     /// What it takes to satisfy both. Each reason comes once.
@@ -85,16 +94,24 @@ fn decide_as_named(rules: &Rules, action: &Action, usage: &dyn Usage, now: Times
         Some(SignIn::NotBought) => rules.matching_any_token(&action.footprint()),
         _ => rules.matching(&action.footprint()),
     };
-    let cases: Vec<Case> = matching.into_iter().map(|rule| Case::new(rule, action)).collect();
+    let cases: Vec<Case> = matching.into_iter().map(|rule| Case::new(rules, rule, action)).collect();
     let mut violations = Vec::new();
     let has_fee_token = action.fee_token().is_some();
     if has_fee_token {
         for rule in rules.matching(&action.footprint_of_fee()) {
-            let case = Case::new(rule, action);
+            let case = Case::new(rules, rule, action);
             if !cases.iter().any(|other| std::ptr::eq(other.rule, rule)) {
                 violations.extend(case.fee_violations());
             }
             violations.extend(case.over_budget(rules, usage, now, |measure| measure == Measure::Gas));
+        }
+    }
+    // A rule in dollars that covers only the fee's token has no say but by its budgets.
+    for rule in rules.counting_fee(action) {
+        if action.purpose == Purpose::Spend && !cases.iter().any(|other| std::ptr::eq(other.rule, rule)) {
+            let case = Case::new(rules, rule, action);
+            violations.extend(case.over_budget(rules, usage, now, |measure| measure == Measure::Amount));
+            violations.extend(case.cost.unpriced);
         }
     }
     for case in &cases {
@@ -102,6 +119,7 @@ fn decide_as_named(rules: &Rules, action: &Action, usage: &dyn Usage, now: Times
         violations
             .extend(case.over_budget(rules, usage, now, |measure| measure != Measure::Gas || !has_fee_token));
         if action.purpose != Purpose::Upkeep {
+            violations.extend(case.cost.unpriced.iter().cloned());
             violations.extend(case.size_violations());
             violations.extend(case.party_violations());
             violations.extend(case.rule.calendar.violations(case.rule.name(), now));
@@ -216,14 +234,20 @@ fn over<T: PartialOrd + Display>(
 struct Case<'a> {
     rule: &'a Rule,
     action: &'a Action,
-    /// The sum of the legs that the rule covers.
+    /// The sum of the legs that the rule covers, in token units.
     total: Amount,
+    cost: Cost,
 }
 
 impl<'a> Case<'a> {
-    fn new(rule: &'a Rule, action: &'a Action) -> Self {
-        let case = Self { rule, action, total: Amount::ZERO };
+    fn new(rules: &Rules, rule: &'a Rule, action: &'a Action) -> Self {
+        let case = Self { rule, action, total: Amount::ZERO, cost: Cost::of(rules, rule, action) };
         Self { total: case.legs().map(Leg::counted).sum(), ..case }
+    }
+
+    /// Follows an amount of the rule's, in a message.
+    fn unit(&self) -> &'static str {
+        if self.rule.is_in_dollars() { " in dollars" } else { "" }
     }
 
     fn covers(&self, leg: &Leg) -> bool {
@@ -291,9 +315,11 @@ impl<'a> Case<'a> {
         let in_base_units = spec.per_tx_wei.zip(self.base_units()).zip(self.legs().next());
         let over_range = in_base_units.filter(|((most, total), _)| *total > Amount::from_base(most.0, 0));
         let is_deposit = self.action.purpose == Purpose::Spend && self.action.unit_price().is_some();
+        let (amount, unit) = (self.cost.legs, self.unit());
+        let max_deposit = spec.max_deposit.filter(|_| is_deposit);
         let checks = [
-            over(name, "max_deposit", "the deposit", spec.max_deposit.filter(|_| is_deposit), self.total),
-            over(name, "per_tx", "the amount of one payment", spec.per_tx, self.total),
+            over(name, "max_deposit", &format!("the deposit{unit}"), max_deposit, amount),
+            over(name, "per_tx", &format!("the amount of one payment{unit}"), spec.per_tx, amount),
             over_range.map(|((most, _), leg)| {
                 let most = Amount::from_base(most.0, leg.decimals);
                 let message = format!("{} is above the approval range, which ends at {most}", self.total);
@@ -326,7 +352,7 @@ impl<'a> Case<'a> {
         let mut violations = Vec::new();
         for limit in self.rule.limits.iter().filter(|limit| is_judged(limit.measure)) {
             let requested = match limit.measure {
-                Measure::Amount if spending => self.total,
+                Measure::Amount if spending => self.cost.legs.plus(self.cost.fee),
                 Measure::Count if spending => Amount::whole(1),
                 Measure::Gas => self
                     .action
@@ -339,7 +365,7 @@ impl<'a> Case<'a> {
                 let meter = self.rule.meter(limit, &self.action.payer, &self.action.network);
                 let assets: Vec<_> = self.legs().map(|leg| &leg.asset).collect();
                 let limit = rules.raised(self.rule, limit, &self.action.payer, now, |raised| {
-                    assets.iter().all(|asset| *asset == raised)
+                    !assets.is_empty() && assets.iter().all(|asset| *asset == raised)
                 });
                 violations.extend(limit.check(self.rule.name(), &meter, requested, usage, now)?);
             }
@@ -413,7 +439,7 @@ impl<'a> Case<'a> {
     fn quorums(&self) -> Vec<Quorum> {
         let tiers = self.rule.entry.spec.approvals.iter().flatten();
         tiers
-            .filter(|tier| self.total > tier.above || self.legs().any(|leg| leg.unlimited))
+            .filter(|tier| self.cost.legs > tier.above || self.legs().any(|leg| leg.unlimited))
             .map(Tier::quorum)
             .collect()
     }
@@ -422,8 +448,8 @@ impl<'a> Case<'a> {
         let (spec, total) = (&self.rule.entry.spec, self.total);
         let mut reasons: Vec<String> =
             self.quorums().iter().map(|quorum| format!("{quorum} must approve")).collect();
-        if let Some(above) = spec.approve_above.filter(|above| total > *above) {
-            reasons.push(format!("{total} is above {above}"));
+        if let Some(above) = spec.approve_above.filter(|above| self.cost.legs > *above) {
+            reasons.push(format!("{} is above {above}{}", self.cost.legs, self.unit()));
         }
         if spec
             .approve_from_wei

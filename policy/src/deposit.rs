@@ -27,16 +27,18 @@ pub fn most_prepaid_calls(
     now: Timestamp,
 ) -> Result<u64, Unreadable> {
     let Some(leg) = call.legs.first() else { return Ok(0) };
-    let price = leg.counted();
-    let calls_in = |amount: Amount| amount.how_many(price).unwrap_or(u64::MAX);
-
     let matching = rules.matching(&call.footprint());
-    let cap = matching.iter().filter_map(|rule| rule.entry.spec.max_deposit).min();
-    let mut most = calls_in(cap.unwrap_or(Amount::whole(DEFAULT_MAX_DEPOSIT)));
+    let mut most = u64::MAX;
+    if matching.iter().all(|rule| rule.entry.spec.max_deposit.is_none()) {
+        most = Amount::whole(DEFAULT_MAX_DEPOSIT).how_many(leg.counted()).unwrap_or(u64::MAX);
+    }
     for rule in matching {
+        let Some(price) = rules.amount_under(rule, call, leg) else { return Ok(0) };
+        let calls_in = |amount: Amount| amount.how_many(price).unwrap_or(u64::MAX);
         let spec = &rule.entry.spec;
         let mut bounds = approval_thresholds(rule, leg);
         bounds.retain(|threshold| *threshold >= price);
+        bounds.extend(spec.max_deposit);
         bounds.extend(spec.per_tx);
         bounds.extend(spec.per_tx_wei.map(|most| Amount::from_base(most.0, leg.decimals)));
         for bound in bounds {

@@ -34,34 +34,46 @@ pub fn exposure_with_raise(
     raise: Amount,
 ) -> Exposure {
     let raise = if measure == Measure::Amount { raise } else { Amount::ZERO };
-    let within = |seconds: Option<u64>| {
-        let question = Question { rules, asset, measure, seconds, raise };
-        let each = sum(payers.iter().map(|payer| question.most_for(payer)));
-        let shared = rules.iter().filter(|rule| {
-            payers
-                .iter()
-                .all(|payer| question.binds(rule, payer) && rule.share(payer) == rule.share(&payers[0]))
-        });
-        least(shared.map(|rule| question.cap(rule)).chain([each]))
-    };
-    Exposure { day: within(Some(24 * HOUR)), week: within(Some(7 * 24 * HOUR)), ever: within(None) }
+    Question { rules, assets: &[asset], measure, in_dollars: false, seconds: None, raise }.answer(payers)
 }
 
+/// The most that all these assets together can be worth, each at its price when it is spent. `raise` is the
+/// sum of the raises of those that are at par.
+pub fn exposure_in_dollars(rules: &Rules, payers: &[Payer], assets: &[&Asset], raise: Amount) -> Exposure {
+    Question { rules, assets, measure: Measure::Amount, in_dollars: true, seconds: None, raise }
+        .answer(payers)
+}
+
+#[derive(Clone, Copy)]
 struct Question<'a> {
     rules: &'a Rules,
-    asset: &'a Asset,
+    assets: &'a [&'a Asset],
     measure: Measure,
+    in_dollars: bool,
     seconds: Option<u64>,
     raise: Amount,
 }
 
 impl Question<'_> {
+    fn answer(self, payers: &[Payer]) -> Exposure {
+        let within = |seconds| Self { seconds, ..self }.most_for_all(payers);
+        Exposure { day: within(Some(24 * HOUR)), week: within(Some(7 * 24 * HOUR)), ever: within(None) }
+    }
+
+    fn most_for_all(&self, payers: &[Payer]) -> Option<Amount> {
+        let each = sum(payers.iter().map(|payer| self.most_for(payer)));
+        let shared = self.rules.iter().filter(|rule| {
+            payers.iter().all(|payer| self.binds(rule, payer) && rule.share(payer) == rule.share(&payers[0]))
+        });
+        least(shared.map(|rule| self.cap(rule)).chain([each]))
+    }
+
     /// Whether the rule applies however the payer phrases its request.
     fn binds(&self, rule: &Rule, payer: &Payer) -> bool {
-        let covered = match self.measure {
-            Measure::Gas => rule.covers_network(&self.asset.network) && rule.scope.assets.is_none(),
-            Measure::Amount | Measure::Count => rule.covers_asset(self.asset),
-        };
+        let covered = self.assets.iter().all(|asset| match self.measure {
+            Measure::Gas => rule.covers_network(&asset.network) && rule.scope.assets.is_none(),
+            Measure::Amount | Measure::Count => rule.covers_asset(asset),
+        });
         covered && rule.scope.is_inescapable() && rule.covers_payer(payer)
     }
 
@@ -71,7 +83,8 @@ impl Question<'_> {
             return least(binding);
         }
         // Every payment falls under one of the rules that open the asset, so their sum bounds it too.
-        let opening = self.rules.iter().filter(|rule| rule.opens_tokens() && rule.covers_asset(self.asset));
+        let covers_any = |rule: &Rule| self.assets.iter().any(|asset| rule.covers_asset(asset));
+        let opening = self.rules.iter().filter(|rule| rule.opens_tokens() && covers_any(rule));
         let opened = sum(opening.filter(|rule| rule.can_grant_to(payer)).map(|rule| self.cap(rule)));
         least(binding.chain([opened]))
     }
@@ -84,6 +97,11 @@ impl Question<'_> {
                 || spec.approve_from_wei.is_some_and(|from| from.0 <= 1);
         if self.measure == Measure::Amount && lets_nothing_through {
             return Some(Amount::ZERO);
+        }
+        // No number of tokens bounds dollars, nor the other way round, unless the tokens are at par.
+        let mut covered = self.assets.iter().filter(|asset| rule.covers_asset(asset));
+        if rule.is_in_dollars() != self.in_dollars && !covered.all(|asset| self.rules.is_at_par(asset)) {
+            return None;
         }
         least(
             rule.limits.iter().filter(|limit| limit.measure == self.measure).map(|limit| self.refills(limit)),

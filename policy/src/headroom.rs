@@ -4,7 +4,7 @@ use agentpay_protocol::{Amount, U256};
 use jiff::Timestamp;
 
 use crate::scope::admits;
-use crate::{Asset, Measure, Payer, Rule, Rules, Unreadable, Usage};
+use crate::{Asset, Measure, Payer, Prices, Rule, Rules, Unreadable, Usage};
 
 /// The rules about one payer's payments of one asset.
 pub struct Headroom<'a> {
@@ -12,6 +12,8 @@ pub struct Headroom<'a> {
     payer: &'a Payer,
     asset: &'a Asset,
     decimals: u8,
+    /// Dollars for one token, if that is known.
+    price: Option<Amount>,
     /// They apply to each such payment, whatever it is for.
     binding: Vec<&'a Rule>,
     /// A payment must fall under one of these.
@@ -30,7 +32,21 @@ impl<'a> Headroom<'a> {
                 opening.push(rule);
             }
         }
-        Self { rules, payer, asset, decimals, binding, opening }
+        Self { rules, payer, asset, decimals, price: None, binding, opening }.at(&Prices::default())
+    }
+
+    /// Without its price, a token that is not at par has no room under a rule in dollars.
+    #[must_use]
+    pub fn at(self, prices: &Prices) -> Self {
+        Self { price: self.rules.price_of(prices, self.asset).map(|price| price.usd), ..self }
+    }
+
+    /// One of the rule's amounts, in tokens.
+    fn in_tokens(&self, rule: &Rule, amount: Amount) -> Option<Amount> {
+        if !rule.is_in_dollars() {
+            return Some(amount);
+        }
+        Some(amount.buys_at(self.price?)?.rounded_down(self.decimals))
     }
 
     /// The lowest limit for one payment.
@@ -43,8 +59,10 @@ impl<'a> Headroom<'a> {
         let mut thresholds = Vec::new();
         for rule in &self.binding {
             let spec = &rule.entry.spec;
-            thresholds.extend(spec.approve_above);
-            thresholds.extend(spec.approvals.iter().flatten().map(|tier| tier.above));
+            let tiers = spec.approvals.iter().flatten().map(|tier| tier.above);
+            for above in tiers.chain(spec.approve_above) {
+                thresholds.extend(self.in_tokens(rule, above));
+            }
             if let Some(from) = spec.approve_from_wei {
                 let just_below = from.0.saturating_sub(U256::from(1));
                 thresholds.push(Amount::from_base(just_below, self.decimals));
@@ -74,13 +92,14 @@ impl<'a> Headroom<'a> {
     fn per_tx_of(&self, rule: &Rule) -> Option<Amount> {
         let spec = &rule.entry.spec;
         let end_of_range = spec.per_tx_wei.map(|most| Amount::from_base(most.0, self.decimals));
-        spec.per_tx.into_iter().chain(end_of_range).min()
+        spec.per_tx.and_then(|most| self.in_tokens(rule, most)).into_iter().chain(end_of_range).min()
     }
 
     /// `None` where the rule lets any amount through.
     fn room_in(&self, rule: &Rule, usage: &dyn Usage, now: Timestamp) -> Result<Option<Amount>, Unreadable> {
         let is_closed = !rule.calendar.violations(rule.name(), now).is_empty();
-        if is_closed || !admits(&rule.allow_tokens, Some(self.asset)) {
+        let lacks_price = rule.is_in_dollars() && self.price.is_none();
+        if is_closed || lacks_price || !admits(&rule.allow_tokens, Some(self.asset)) {
             return Ok(Some(Amount::ZERO));
         }
         let mut bounds = Vec::from_iter(self.per_tx_of(rule));
@@ -89,7 +108,7 @@ impl<'a> Headroom<'a> {
             let meter = rule.meter(&limit, self.payer, &self.asset.network);
             let remaining = limit.most.left_after(limit.read(&meter, usage, now)?.used);
             match limit.measure {
-                Measure::Amount => bounds.push(remaining),
+                Measure::Amount => bounds.extend(self.in_tokens(rule, remaining)),
                 Measure::Count if remaining.is_zero() => bounds.push(Amount::ZERO),
                 // A purchase costs the wallet no gas, so it can be paid with the fee budget used up.
                 Measure::Count | Measure::Gas => {}

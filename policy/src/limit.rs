@@ -75,6 +75,7 @@ pub struct Limit {
     pub kind: &'static str,
     pub measure: Measure,
     pub most: Amount,
+    pub in_dollars: bool,
     pub(crate) window: Window,
     pub meter: MeterId,
 }
@@ -132,6 +133,9 @@ impl Limit {
         };
         let (most, used, window) = (self.most, reading.used, self.window_name());
         let message = match self.measure {
+            Measure::Amount if self.in_dollars => {
+                format!("{requested} USD more would pass the {window} limit of {most} USD ({used} used)")
+            }
             Measure::Amount => {
                 format!("{requested} more would pass the {window} limit of {most} ({used} used)")
             }

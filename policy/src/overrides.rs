@@ -40,7 +40,7 @@ pub fn overrides<'a>(
             continue;
         }
         for &(rival, ref in_token_units) in &rivals {
-            if !applies_too(rival, rule) {
+            if !applies_too(rival, rule) || !counts_alike(rules, rival, rule) {
                 continue;
             }
             let spec = &rival.entry.spec;
@@ -69,6 +69,14 @@ fn may_override(rule: &Rule) -> bool {
         Source::File => rule.scope.is_inescapable(),
         _ => true,
     }
+}
+
+/// Dollars can be compared with tokens only where those are at par.
+fn counts_alike(rules: &Rules, one: &Rule, other: &Rule) -> bool {
+    let in_tokens = if one.is_in_dollars() { other } else { one };
+    let is_at_par =
+        in_tokens.scope.assets.is_some() && in_tokens.assets().all(|asset| rules.is_at_par(asset));
+    one.is_in_dollars() == other.is_in_dollars() || is_at_par
 }
 
 /// A narrower rule in the same file is stricter on purpose. A rule from a command cannot be seen in the

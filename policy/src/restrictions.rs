@@ -7,6 +7,7 @@ use std::fmt::Display;
 use agentpay_protocol::Amount;
 use agentpay_protocol::error::variant_name;
 use agentpay_protocol::limits::Restriction;
+use agentpay_protocol::price::NO_PRICE;
 use agentpay_protocol::view::Outcome::{self, Approve, Deny};
 use jiff::Timestamp;
 
@@ -87,6 +88,7 @@ impl Rule {
 
 /// Collects the restrictions of one rule.
 struct Describer<'a> {
+    rules: &'a Rules,
     rule: &'a Rule,
     names: &'a dyn Names,
     applies_to: Option<String>,
@@ -115,10 +117,15 @@ impl Describer<'_> {
 
     fn amounts(&mut self, spendable: &[&Asset]) {
         let spec = &self.rule.entry.spec;
-        self.add_limit(Deny, "per_tx", "its amount is above", spec.per_tx);
-        self.add_limit(Approve, "approve_above", "its amount is above", spec.approve_above);
+        let in_dollars = self.rule.is_in_dollars();
+        let is_above = if in_dollars { "its value in dollars is above" } else { "its amount is above" };
+        if in_dollars && spendable.iter().any(|asset| !self.rules.is_at_par(asset)) {
+            self.add(Deny, NO_PRICE, "its token has no price, or one that is stale or not above zero");
+        }
+        self.add_limit(Deny, "per_tx", is_above, spec.per_tx);
+        self.add_limit(Approve, "approve_above", is_above, spec.approve_above);
         for tier in spec.approvals.iter().flatten() {
-            let when = format!("its amount is above {}, and then it takes {}", tier.above, tier.quorum());
+            let when = format!("{is_above} {}, and then it takes {}", tier.above, tier.quorum());
             self.add(Approve, "approvals", when);
         }
         // An approval range is in base units, so it is another amount for each number of decimals.
@@ -298,7 +305,7 @@ impl Rules {
                 continue;
             }
             let applies_to = rule.scope_in_words(names);
-            let mut describer = Describer { rule, names, applies_to, found: Vec::new() };
+            let mut describer = Describer { rules: self, rule, names, applies_to, found: Vec::new() };
             describer.amounts(&assets);
             describer.times(now);
             describer.recipients();

@@ -7,7 +7,7 @@ use agentpay_protocol::{Amount, Period};
 
 use crate::calendar::Calendar;
 use crate::scope::{Among, Scope, admits};
-use crate::{Asset, Entry, Footprint, Limit, Measure, Meter, MeterId, Need, Payer, Pool, Source};
+use crate::{Asset, Entry, Footprint, Limit, Measure, Meter, MeterId, Need, Payer, Pool, Source, UnitPrice};
 
 #[derive(Clone, Debug)]
 pub struct Rule {
@@ -35,6 +35,11 @@ impl Rule {
 
     pub fn priority(&self) -> u32 {
         self.entry.spec.priority.map_or(100, |priority| priority.0)
+    }
+
+    /// Whether its amounts are dollars, and not units of its tokens.
+    pub fn is_in_dollars(&self) -> bool {
+        self.entry.spec.currency.is_some()
     }
 
     /// Whether it makes the tokens that it names spendable. A category is the agent's own word, and
@@ -112,6 +117,23 @@ pub struct Raise {
     pub until: jiff::Timestamp,
 }
 
+/// Where one charge counts.
+#[derive(Default)]
+pub struct Meters {
+    in_units: BTreeSet<Meter>,
+    in_dollars: BTreeSet<Meter>,
+    price: Option<UnitPrice>,
+}
+
+impl Meters {
+    /// Each meter, with what this much of the charge is in that meter's unit. The order is always the same.
+    pub fn counting(&self, amount: Amount) -> impl Iterator<Item = (&Meter, Amount)> {
+        let value = self.price.as_ref().map_or(Amount::ZERO, |price| price.value_of(amount));
+        let in_units = self.in_units.iter().map(move |meter| (meter, amount));
+        in_units.chain(self.in_dollars.iter().map(move |meter| (meter, value)))
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Rules {
     pub raises: Vec<Raise>,
@@ -120,12 +142,18 @@ pub struct Rules {
     /// Each rule is filed under the values of one part of its scope.
     by_value: HashMap<String, Vec<usize>>,
     unscoped: Vec<usize>,
+    in_dollars: Vec<usize>,
+    pub(crate) at_par: BTreeSet<Asset>,
     /// The addresses in lists and in `allow_recipients`, by what they look like.
     listed: HashMap<String, Vec<String>>,
 }
 
 impl Rules {
-    pub(crate) fn index(mut rules: Vec<Rule>, listed: impl Iterator<Item = String>) -> Self {
+    pub(crate) fn index(
+        mut rules: Vec<Rule>,
+        listed: impl Iterator<Item = String>,
+        at_par: BTreeSet<Asset>,
+    ) -> Self {
         rules.sort_by(|a, b| (a.priority(), a.name()).cmp(&(b.priority(), b.name())));
         let (mut by_value, mut unscoped) = (HashMap::<String, Vec<usize>>::new(), Vec::new());
         for (position, Rule { scope, .. }) in rules.iter().enumerate() {
@@ -153,11 +181,12 @@ impl Rules {
         {
             by_looks.entry(crate::resemblance_key(&address)).or_default().push(address);
         }
-        Self { raises: Vec::new(), rules, by_value, unscoped, listed: by_looks }
+        let in_dollars = (0..rules.len()).filter(|position| rules[*position].is_in_dollars()).collect();
+        Self { raises: Vec::new(), rules, by_value, unscoped, in_dollars, at_par, listed: by_looks }
     }
 
     /// A limit as it stands for this payer now. A raise ends with the calendar window in which it was
-    /// asked for.
+    /// asked for. It is in tokens, so only one of a token at par adds to a budget in dollars.
     pub fn raised<'a>(
         &self,
         rule: &Rule,
@@ -170,6 +199,7 @@ impl Rules {
             raise.agent == payer.root()
                 && now < raise.until
                 && covers(&raise.asset)
+                && (!rule.is_in_dollars() || self.is_at_par(&raise.asset))
                 && limit.is_in_window(raise.from, now)
         };
         let extra: Amount = self.raises.iter().filter(applies).map(|raise| raise.amount).sum();
@@ -185,6 +215,10 @@ impl Rules {
 
     pub fn iter(&self) -> impl Iterator<Item = &Rule> {
         self.rules.iter()
+    }
+
+    pub fn in_dollars(&self) -> impl Iterator<Item = &Rule> {
+        self.in_dollars.iter().map(|position| &self.rules[*position])
     }
 
     pub fn matching(&self, footprint: &Footprint) -> Vec<&Rule> {
@@ -220,26 +254,40 @@ impl Rules {
     }
 
     /// The running totals that a charge adds to.
-    pub fn meters(&self, measure: Measure, footprint: &Footprint) -> BTreeSet<Meter> {
-        if !footprint.possible_payers.is_empty() {
-            let mut meters = BTreeSet::new();
-            for payer in &footprint.possible_payers {
-                let theirs =
-                    Footprint { payer: payer.clone(), possible_payers: Vec::new(), ..footprint.clone() };
-                meters.extend(self.meters(measure, &theirs));
-            }
-            return meters;
+    pub fn meters(&self, measure: Measure, footprint: &Footprint) -> Meters {
+        let mut meters = Meters::default();
+        if !self.in_dollars.is_empty() {
+            meters.price = self.price_of_charge(measure, footprint);
         }
+        if footprint.possible_payers.is_empty() {
+            self.add_meters(&mut meters, measure, footprint);
+        }
+        for payer in &footprint.possible_payers {
+            let theirs = Footprint { payer: payer.clone(), possible_payers: Vec::new(), ..footprint.clone() };
+            self.add_meters(&mut meters, measure, &theirs);
+        }
+        meters
+    }
+
+    fn add_meters(&self, meters: &mut Meters, measure: Measure, footprint: &Footprint) {
+        let Footprint { payer, network, .. } = footprint;
         // What the admin sweeps out of a wallet is no agent's spending.
-        if measure == Measure::Amount && footprint.payer.lineage.is_empty() {
-            return BTreeSet::new();
+        let is_an_agents = !payer.lineage.is_empty();
+        if is_an_agents || measure != Measure::Amount {
+            for rule in self.matching(footprint) {
+                for limit in rule.limits.iter().filter(|limit| limit.measure == measure && !limit.in_dollars)
+                {
+                    meters.in_units.insert(rule.meter(limit, payer, network));
+                }
+            }
         }
-        let rules = self.matching(footprint);
-        let limits = rules.iter().flat_map(|rule| rule.limits.iter().map(move |limit| (rule, limit)));
-        limits
-            .filter(|(_, limit)| limit.measure == measure)
-            .map(|(rule, limit)| rule.meter(limit, &footprint.payer, &footprint.network))
-            .collect()
+        let Some(price) = meters.price.as_ref().filter(|_| is_an_agents) else { return };
+        let footprint = footprint.clone().paid_in(&price.asset);
+        for rule in self.in_dollars().filter(|rule| rule.scope.covers(&footprint)) {
+            for limit in rule.limits.iter().filter(|limit| limit.in_dollars) {
+                meters.in_dollars.insert(rule.meter(limit, payer, network));
+            }
+        }
     }
 
     /// Every meter in use, with how far back it must reach (`None`: all time).

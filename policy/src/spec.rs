@@ -103,6 +103,7 @@ rule_spec! {
     recipient: List,
     service: List,
     category: List,
+    currency: String,
     per_tx: Amount,
     per_tx_wei: Wei,
     daily: Amount,

@@ -83,8 +83,8 @@ impl MemoryUsage {
     /// Calls must come in the order of time.
     pub fn record(&mut self, rules: &Rules, action: &Action, at: Timestamp, approved: bool) {
         for (measure, footprint, amount) in action.charges() {
-            for meter in rules.meters(measure, &footprint) {
-                let totals = self.totals.entry(meter).or_default();
+            for (meter, amount) in rules.meters(measure, &footprint).counting(amount) {
+                let totals = self.totals.entry(meter.clone()).or_default();
                 totals.push((at, totals.last().map_or(amount, |(_, total)| total.plus(amount))));
             }
         }

@@ -305,6 +305,8 @@ pub struct TokenChange {
     /// The limits that it no longer has.
     #[serde(skip_serializing_if = "Vec::is_empty")]
     pub remove_limits: Vec<TokenLimit>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub price: Option<crate::price::PriceChange>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

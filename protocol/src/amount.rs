@@ -1,4 +1,4 @@
-//! Exact amounts. Nothing here rounds or passes through a float.
+//! Exact amounts. Nothing here passes through a float, and what rounds says which way.
 
 use std::borrow::Cow;
 use std::fmt;
@@ -104,6 +104,31 @@ impl Amount {
     #[must_use]
     pub fn times(self, factor: u64) -> Self {
         Self(self.0.saturating_mul(U512::from(factor)))
+    }
+
+    /// What this many units are worth at a price for one, rounded up. An overflow is over every limit.
+    #[must_use]
+    pub fn worth_at(self, price: Self) -> Self {
+        match self.0.checked_mul(price.0) {
+            Some(product) => Self(product.div_ceil(ten_to(MAX_DECIMALS))),
+            None => Self(U512::MAX),
+        }
+    }
+
+    /// How many units this much buys at a price for one, rounded down. `None` at a price of zero.
+    pub fn buys_at(self, price: Self) -> Option<Self> {
+        self.0.checked_mul(ten_to(MAX_DECIMALS))?.checked_div(price.0).map(Self)
+    }
+
+    #[must_use]
+    pub fn rounded_down(self, decimals: u8) -> Self {
+        Self(self.0 - self.0 % ten_to(MAX_DECIMALS.saturating_sub(decimals)))
+    }
+
+    #[must_use]
+    pub fn rounded_up(self, decimals: u8) -> Self {
+        let step = ten_to(MAX_DECIMALS.saturating_sub(decimals));
+        Self(self.0.div_ceil(step).saturating_mul(step))
     }
 
     pub fn checked_sub(self, other: Self) -> Option<Self> {

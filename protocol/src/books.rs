@@ -154,6 +154,12 @@ pub struct StatementRow {
     /// What the wallet paid for the transaction, L1 fees included. It is on the transaction's first row.
     pub fee: Amount,
     pub fee_asset: String,
+    /// `amount` at the price that was recorded with the payment, if a rule in dollars covered its token.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value_usd: Option<Amount>,
+    /// The same for `fee`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fee_usd: Option<Amount>,
     pub reference: Option<String>,
     pub memo: Option<String>,
     pub category: Option<String>,

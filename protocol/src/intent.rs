@@ -18,6 +18,9 @@ pub struct PaymentIntent {
     /// The agent's name.
     pub agent: Option<String>,
     pub summary: Summary,
+    /// Its value when it was asked for, if a rule in dollars covers its token.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value_usd: Option<Amount>,
     /// The CAIP-2 id of a network that has no chain id, since a name does not bind a signature to it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub network_id: Option<String>,

@@ -34,6 +34,7 @@ pub mod password_proof;
 pub mod payment_link;
 pub mod period;
 pub mod plan;
+pub mod price;
 pub mod purchase;
 pub mod reconcile;
 pub mod reply;

@@ -80,6 +80,9 @@ pub struct Payment {
     pub revision: u64,
     #[serde(flatten)]
     pub summary: Summary,
+    /// Its value when it was recorded, if a rule in dollars covers its token.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value_usd: Option<Amount>,
     #[serde(default)]
     pub direction: crate::call::Direction,
     pub wallet: String,
@@ -293,6 +296,9 @@ pub struct Forecast {
     pub max_fee: Option<Amount>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub steps: Vec<Step>,
+    /// Its value now, if a rule in dollars covers its token.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value_usd: Option<Amount>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -321,6 +327,12 @@ pub struct Budget {
     /// The lowest amount of the asset above which any rule asks a person.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub approve_above: Option<Amount>,
+    /// `USD` for a budget in dollars.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub currency: Option<String>,
+    /// The symbols of the tokens that a budget in dollars names.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub tokens: Vec<String>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -377,6 +389,9 @@ pub struct ApprovalPayment {
     pub recipient_is: String,
     #[serde(flatten)]
     pub summary: Summary,
+    /// Its value when it was asked for, if a rule in dollars covers its token.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub value_usd: Option<Amount>,
     pub broadcast: bool,
     /// The most that its fees came to when it was asked for, in the network's coin.
     pub max_fee: Amount,

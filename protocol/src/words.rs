@@ -51,6 +51,11 @@ pub fn cell(value: &Value) -> String {
     }
 }
 
+/// Empty for a value that is not known.
+pub fn dollars(value: Option<Amount>) -> String {
+    value.map(|value| format!("{value} USD")).unwrap_or_default()
+}
+
 /// The agent's own words, marked as such.
 pub fn agents_words(text: Option<&str>) -> String {
     text.map(|text| format!("\"{}\" (the agent's words)", printable(text, 500))).unwrap_or_default()
@@ -83,10 +88,14 @@ pub fn intent(intent: &Value) -> Vec<(&'static str, String)> {
         None => format!("{} (chain {})", summary.network_name, summary.chain_id),
     };
     let public_memo = public_memo(&summary, &intent["plan"]);
+    let mut amount = format!("{} {}", summary.amount, summary.asset);
+    if let Some(value) = intent["value_usd"].as_str() {
+        amount.push_str(&format!(", worth {} USD at the present price", printable(value, 100)));
+    }
     let mut pairs = vec![
         ("agent", cell(&intent["agent"])),
         ("wants to", summary.description),
-        ("amount", format!("{} {}", summary.amount, summary.asset)),
+        ("amount", amount),
         ("recipient", summary.counterparty),
         ("network", network),
         ("from", summary.from),

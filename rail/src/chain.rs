@@ -8,7 +8,7 @@ use agentpay_protocol::account::AccountId;
 use agentpay_protocol::attempt::{Mined, Price};
 use agentpay_protocol::call::TransactionOptions;
 use agentpay_protocol::network::Network;
-use agentpay_protocol::{Error, Result, U256};
+use agentpay_protocol::{Amount, Error, Result, U256};
 use async_trait::async_trait;
 
 use crate::channels::ChannelReader;
@@ -44,6 +44,15 @@ pub struct PayeeNeeds {
     pub least_first_amount: U256,
 }
 
+/// A price feed's latest answer. Times are Unix times.
+pub struct FeedAnswer {
+    /// `None` for an answer below zero.
+    pub price: Option<Amount>,
+    pub updated_at: u64,
+    /// That of the chain's newest block.
+    pub chain_time: u64,
+}
+
 #[async_trait]
 pub trait Chain: Send + Sync {
     async fn head(&self) -> Result<Head>;
@@ -58,6 +67,11 @@ pub trait Chain: Send + Sync {
 
     /// Fails if the chain has other decimals for the token, or has no such token.
     async fn check_decimals(&self, token: &AccountId, decimals: u8) -> Result<()>;
+
+    /// `None` where the account is no price feed.
+    async fn read_feed(&self, _feed: &AccountId) -> Result<Option<FeedAnswer>> {
+        Ok(None)
+    }
 
     /// Fails with `ChainMismatch` if the endpoint serves another network.
     async fn check_network(&self) -> Result<()>;

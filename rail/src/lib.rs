@@ -16,7 +16,7 @@ mod sequences;
 mod submission;
 mod treasuries;
 
-pub use chain::{Chain, Connector, FixedFee, Head, PayeeNeeds};
+pub use chain::{Chain, Connector, FeedAnswer, FixedFee, Head, PayeeNeeds};
 pub use channels::{ChannelMessage, ChannelOrder, ChannelRail, ChannelReader, ChannelReading, ChannelStatus};
 pub use draft::{Draft, Order, Step};
 pub use evidence::{Evidence, Expiry, Proof, Sighting, Slot, Usage};

@@ -6,6 +6,7 @@ use agentpay_protocol::call::TransactionOptions;
 use agentpay_protocol::guard::Guard;
 use agentpay_protocol::network::Network;
 use agentpay_protocol::plan::{Authorization, Plan};
+use agentpay_protocol::price::PriceSource;
 use agentpay_protocol::treasury::Source;
 use agentpay_protocol::{Error, Result};
 use uuid::Uuid;
@@ -122,6 +123,11 @@ pub trait Rail: Send + Sync {
 
     fn channels(&self) -> Result<&dyn ChannelRail> {
         Err(unsupported("payment channels"))
+    }
+
+    /// The price that is built in for an asset. It goes by addresses, since anybody can choose a symbol.
+    fn built_in_price(&self, _network: &str, _asset_id: &str) -> Option<PriceSource> {
+        None
     }
 
     /// The id by which a rule allows calls of a function, if the text names one.

@@ -1,5 +1,8 @@
 //! Clusters and tokens that every new wallet knows. `docs/reference/networks.md` gives the sources.
 
+use agentpay_protocol::Period;
+use agentpay_protocol::account::AccountId;
+use agentpay_protocol::price::{Feed, PriceSource};
 use agentpay_rpc::public;
 
 pub struct Cluster {
@@ -47,4 +50,18 @@ pub const CLUSTERS: [Cluster; 2] = [
 
 pub fn is_test_cluster(id: &str) -> bool {
     id == DEVNET_ID || id == TESTNET_ID
+}
+
+/// Without a mint, that of SOL, which is read from Chainlink's feed on Ethereum. Its heartbeat is a day.
+pub fn price(cluster_id: &str, mint: Option<&AccountId>) -> Option<PriceSource> {
+    let cluster = CLUSTERS.iter().find(|cluster| cluster.id == cluster_id)?;
+    let Some(mint) = mint else {
+        return Some(PriceSource::Feed(Feed {
+            network: "eip155:1".into(),
+            address: "0x4ffc43a60e009b551865a93d232e33fce9f01507".into(),
+            max_age: Period::from_seconds(25 * 3_600),
+        }));
+    };
+    let (symbol, ..) = cluster.tokens.iter().find(|(_, address, _)| *address == mint.as_str())?;
+    ["USDC", "USDT", "USD1"].contains(symbol).then_some(PriceSource::Par)
 }

@@ -4,6 +4,7 @@ use agentpay_protocol::account::AccountId;
 use agentpay_protocol::call::TransactionOptions;
 use agentpay_protocol::network::Network;
 use agentpay_protocol::plan::{Flow, FlowKind, Message, PayeeTerms, Plan};
+use agentpay_protocol::price::PriceSource;
 use agentpay_protocol::{Error, Result, U256};
 use agentpay_rail::{Assembled, BuildRequest, Draft, Order, Rail, Step, unsupported};
 use sha2::{Digest, Sha256};
@@ -45,6 +46,10 @@ impl Rail for Solana {
 
     fn family(&self) -> &'static str {
         "Solana"
+    }
+
+    fn built_in_price(&self, network: &str, asset_id: &str) -> Option<PriceSource> {
+        crate::builtin::price(network, address::mint_of(asset_id).as_ref())
     }
 
     fn chain_id(&self, _: &str) -> Result<u64> {

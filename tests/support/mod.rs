@@ -3,6 +3,7 @@
 pub mod anvil;
 mod cli;
 mod dialogue;
+pub mod feeds;
 #[allow(dead_code, reason = "each test uses some of its habits")]
 pub mod free_node;
 mod gateway;

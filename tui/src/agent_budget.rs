@@ -101,7 +101,9 @@ impl AgentBudget {
     /// Says where an amount will have no effect, because another rule has a lower one.
     pub fn warnings(&self, amounts: &Amounts) -> Vec<String> {
         let mut warnings = Vec::new();
-        for rule in self.other_rules.iter().filter(|rule| !rule.is_for_some_payments()) {
+        for rule in
+            self.other_rules.iter().filter(|rule| !rule.is_for_some_payments() && !rule.is_in_dollars())
+        {
             for &(limit, wanted) in amounts {
                 if let (Some(wanted), Some(lower)) = (wanted, rule.amount(limit))
                     && lower < wanted

@@ -59,6 +59,10 @@ impl Rule {
         Amount::deserialize(self.view.rule.get(limit.key)?).ok()
     }
 
+    pub fn is_in_dollars(&self) -> bool {
+        self.view.rule.contains_key("currency")
+    }
+
     /// A sub-agent is in every scope that one of its ancestors, among `all_agents`, is in.
     pub fn covers_agent(&self, agent: &AgentView, all_agents: &[AgentView]) -> bool {
         let mut names = Vec::new();
@@ -111,10 +115,11 @@ impl Rule {
 
     /// Such as `usd on base (Tokens screen): per payment 5, daily 50`. `None` if it has no amounts.
     pub fn in_words(&self) -> Option<String> {
+        let unit = if self.is_in_dollars() { " USD" } else { "" };
         let mut parts = Vec::new();
         for limit in LIMITS {
             if let Some(amount) = self.amount(limit) {
-                parts.push(format!("{} {amount}", limit.label.to_lowercase()));
+                parts.push(format!("{} {amount}{unit}", limit.label.to_lowercase()));
             }
         }
         if parts.is_empty() {

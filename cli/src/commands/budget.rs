@@ -22,6 +22,9 @@ pub enum Shape {
 
 fn budget_table(budgets: &[Budget], if_empty: &str) -> String {
     let mut columns = vec!["rule", "asset", "window", "limit", "used", "remaining", "held"];
+    if budgets.iter().any(|budget| !budget.tokens.is_empty()) {
+        columns.push("tokens");
+    }
     if budgets.iter().any(|budget| budget.pool.is_some()) {
         columns.push("pool");
     }

@@ -74,6 +74,7 @@ fn offered_fee(payment: &Payment, tx: &Transaction) -> String {
 fn details(payment: &Payment, style: &Style, origin: Fields) -> String {
     let mut fields = vec![("payment", payment.payment_id.to_string())];
     fields.push(("network", payment.summary.network_name.clone()));
+    fields.push(("value", words::dollars(payment.value_usd)));
     fields.extend(origin);
     if let Some(tx) = &payment.transaction {
         match tx.used_nonce() {
@@ -225,6 +226,7 @@ pub fn dry_run(forecast: &Forecast) -> Output {
     };
     let mut fields = vec![
         ("network", forecast.summary.network_name.clone()),
+        ("value", words::dollars(forecast.value_usd)),
         ("fee", forecast.max_fee.map(|fee| format!("up to {fee}")).unwrap_or_default()),
     ];
     fields.extend(words::steps(&forecast.steps));

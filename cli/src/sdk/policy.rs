@@ -75,6 +75,10 @@ fn type_and_limit(policy: &PolicyView) -> (PolicyType, Option<Value>) {
     if policy.source == RuleSource::ManualApproval {
         return (PolicyType::ManualApproval, rule_key(policy, "per_tx_wei").cloned());
     }
+    // A limit in dollars is no number of base units.
+    if rule_key(policy, "currency").is_some() {
+        return (PolicyType::Rule, None);
+    }
     for (key, policy_type) in LIMITS {
         if let Some(limit) = rule_key(policy, key) {
             return (policy_type, limit_in_wei(policy, policy_type, limit).map(render::to_json));

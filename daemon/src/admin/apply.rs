@@ -28,6 +28,10 @@ pub fn apply(tx: &Tx, steps: &[Step]) -> Result<Applied> {
         outcome = apply_step(&mut edit, step)?;
     }
 
+    // A token that is added again must not come back with a price that nobody saw.
+    let Settings { prices, tokens, .. } = &mut edit.settings;
+    prices.retain(|saved| tokens.iter().any(|token| token.asset == saved.asset));
+
     let (_, problems) = rails::compile(&edit.settings)?;
     let mut warnings = edit.warnings.clone();
     for problem in problems {

@@ -4,14 +4,16 @@ use std::time::Duration;
 
 use agentpay_evm::abi::Erc20;
 use agentpay_evm::address::{network_id, parse_address};
-use agentpay_evm::check_decimals;
 use agentpay_evm::node::At;
+use agentpay_evm::{check_decimals, price_feeds};
 use agentpay_ledger::{Network, Settings};
 use agentpay_payments::names;
 use agentpay_policy::Asset;
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::admin::{Change, NetworkChange, TokenChange};
 use agentpay_protocol::network::chain_of;
+use agentpay_protocol::price::{PriceSource, USD};
+use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Code, Error, Result};
 use agentpay_rpc::{Dialect, RpcError, is_loopback, parse_url, redact_path};
 use agentpay_solana::mint::Mint;
@@ -22,7 +24,7 @@ use tokio::time::timeout;
 
 use super::built_in::{built_in_cluster, missing_tempo};
 use super::networks::MAX_RPC_URLS;
-use super::tokens::asset_of;
+use super::tokens::{asset_of, price_source};
 use crate::Connector;
 use crate::family::{Family, dialect};
 use crate::rails::RAILS;
@@ -47,7 +49,9 @@ pub async fn check_against_chain(
     match change {
         Change::SetNetwork(change) => check_network(settings, nodes, change).await,
         Change::SetToken(change) => {
-            Ok(Findings { decimals: check_token(settings, nodes, change).await?, ..Findings::default() })
+            let decimals = check_token(settings, nodes, change).await?;
+            let warnings = Vec::from_iter(check_feed(settings, nodes, change).await?);
+            Ok(Findings { decimals, warnings, ..Findings::default() })
         }
         _ => Ok(Findings::default()),
     }
@@ -142,6 +146,33 @@ async fn check_token(settings: &Settings, nodes: &dyn Connector, change: &TokenC
         Ok(decimals) => decimals,
         Err(_elapsed) => Ok(None),
     }
+}
+
+/// An address that is no feed of dollars is an error. A feed that cannot be asked gets a warning.
+async fn check_feed(
+    settings: &Settings,
+    nodes: &dyn Connector,
+    change: &TokenChange,
+) -> Result<Option<String>> {
+    let (Ok(asset), Some(price)) = (asset_of(settings, change), &change.price) else { return Ok(None) };
+    let Ok(Some(PriceSource::Feed(feed))) = price_source(settings, &asset, price) else { return Ok(None) };
+    let network = names::stored_network(settings, &feed.network)?;
+    let unchecked = Some("the price feed could not be read now; it is read before each payment".into());
+    let Ok(node) = nodes.trusted(network) else { return Ok(unchecked) };
+    let address = parse_address(&feed.address)?;
+    let Ok(Ok(pair)) = timeout(CHECK_TIMEOUT, price_feeds::pair(&node, address)).await else {
+        return Ok(unchecked);
+    };
+    let hint = "give the proxy address of a Chainlink feed in USD, such as that of ETH / USD";
+    let Some(pair) = pair else {
+        return Err(Error::invalid(format!("{address} on {} is no price feed", network.key())).hint(hint));
+    };
+    if pair.split_once(" / ").is_some_and(|(_, currency)| currency.split(' ').next() != Some(USD)) {
+        return Err(
+            Error::invalid(format!("the feed is for {}, and not in dollars", quoted(&pair))).hint(hint)
+        );
+    }
+    Ok(None)
 }
 
 async fn read_decimals(

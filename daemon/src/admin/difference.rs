@@ -103,6 +103,10 @@ fn items(settings: &Settings) -> Items {
         let item = json!({ "keys": token.keys, "symbol": token.symbol, "decimals": token.decimals });
         items.insert(format!("token {} on {}", token.asset.id, token.asset.network), item);
     }
+    for saved in &settings.prices {
+        let item = saved.source.as_ref().map_or(json!({ "source": "none" }), |source| json!(source));
+        items.insert(format!("price of {} on {}", saved.asset.id, saved.asset.network), item);
+    }
     for wallet in &settings.wallets {
         items.insert(format!("wallet {}", wallet.name), json!(wallet));
     }

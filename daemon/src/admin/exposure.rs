@@ -5,9 +5,10 @@ use std::collections::BTreeSet;
 use agentpay_ledger::{Agent, Config, Ledger, Payment, Settings, Tx};
 use agentpay_payments::principal::{has_scope, live_agent};
 use agentpay_payments::{Principal, names};
-use agentpay_policy::{Asset, Leg, Measure, Payer, exposure_with_raise};
+use agentpay_policy::{Asset, Leg, Measure, Payer, exposure_in_dollars, exposure_with_raise};
 use agentpay_protocol::admin_reply::{ExposureKind, ExposureRow, LossBound};
 use agentpay_protocol::call::Scope;
+use agentpay_protocol::price::USD;
 use agentpay_protocol::{Amount, Result};
 use jiff::Timestamp;
 
@@ -17,6 +18,8 @@ use crate::rails::{self, RAILS};
 struct OpenLegs {
     payer: Payer,
     legs: Vec<Leg>,
+    /// What each leg is worth at its recorded price, if it has one.
+    values: Vec<(Asset, Option<Amount>)>,
 }
 
 /// All that is open to somebody who has taken over one agent.
@@ -28,6 +31,7 @@ struct Reach<'a> {
     payers: Vec<Payer>,
     /// What the two and their sub-agents have signed that can still settle.
     open_legs: Vec<&'a Leg>,
+    open_values: Vec<&'a (Asset, Option<Amount>)>,
 }
 
 /// `home_is_readable`: agents run as the daemon's own user, so each can use the token saved in the home.
@@ -50,9 +54,18 @@ fn open_legs_by_payer(tx: &Tx) -> Result<Vec<OpenLegs>> {
     tx.each_live(|payment| {
         let payer = &payment.action.payer;
         let legs = open_legs(&payment);
+        let mut values = Vec::new();
+        for leg in &legs {
+            let price = tx.config().rules.price_of(&payment.action.prices, &leg.asset);
+            let value = price.filter(|_| !leg.unlimited).map(|price| price.value_of(leg.counted()));
+            values.push((leg.asset.clone(), value));
+        }
         match open.iter_mut().find(|known| known.payer == *payer) {
-            Some(known) => known.legs.extend(legs),
-            None => open.push(OpenLegs { payer: payer.clone(), legs }),
+            Some(known) => {
+                known.legs.extend(legs);
+                known.values.extend(values);
+            }
+            None => open.push(OpenLegs { payer: payer.clone(), legs, values }),
         }
         Ok(())
     })?;
@@ -78,8 +91,9 @@ fn exposure_rows(
         let also_as = home_agent.filter(|home_agent| home_agent.id != agent.id);
         let reach = Reach::new(settings, agent, also_as, open);
         for asset in reach.assets(config) {
-            rows.push(reach.row(config, asset, ExposureKind::Amount, now)?);
+            rows.extend(reach.rows_of_asset(config, asset, now)?);
         }
+        rows.extend(reach.total_in_dollars(config, now)?);
         if reach.payers.is_empty() {
             continue;
         }
@@ -106,12 +120,14 @@ impl<'a> Reach<'a> {
             }
         }
         let mut open_legs = Vec::new();
-        for OpenLegs { payer, legs } in open {
+        let mut open_values = Vec::new();
+        for OpenLegs { payer, legs, values } in open {
             if identities.iter().any(|identity| Principal::Agent(identity.id).sees_those_of(payer)) {
                 open_legs.extend(legs);
+                open_values.extend(values);
             }
         }
-        Self { agent, also_as, payers, open_legs }
+        Self { agent, also_as, payers, open_legs, open_values }
     }
 
     /// The assets that can be spent, and those that are already signed away.
@@ -159,6 +175,64 @@ impl<'a> Reach<'a> {
         LossBound::AtMost(total)
     }
 
+    fn is_limited_in_dollars(&self, config: &Config, asset: &Asset) -> bool {
+        let mut rules = config.rules.in_dollars().filter(|rule| rule.covers_asset(asset));
+        rules.any(|rule| self.payers.iter().any(|payer| rule.covers_payer(payer)))
+    }
+
+    /// A limit in dollars bounds no number of tokens that are not at par, so it has a row of its own.
+    fn rows_of_asset(&self, config: &Config, asset: &Asset, now: Timestamp) -> Result<Vec<ExposureRow>> {
+        let in_tokens = self.row(config, asset, ExposureKind::Amount, now)?;
+        if config.rules.is_at_par(asset) || !self.is_limited_in_dollars(config, asset) {
+            return Ok(vec![in_tokens]);
+        }
+        let mut rows = vec![self.in_dollars(config, &[asset], in_tokens.clone(), now)];
+        if in_tokens.day != LossBound::Unlimited {
+            rows.push(in_tokens);
+        }
+        Ok(rows)
+    }
+
+    /// One row for all the assets that rules in dollars cover, if they are several.
+    fn total_in_dollars(&self, config: &'a Config, now: Timestamp) -> Result<Option<ExposureRow>> {
+        let mut assets = Vec::from_iter(self.assets(config));
+        assets.retain(|asset| self.is_limited_in_dollars(config, asset));
+        let [first, _, ..] = assets[..] else { return Ok(None) };
+        let tokens = assets.iter().filter_map(|asset| config.settings.token(asset));
+        let symbols: BTreeSet<&str> = tokens.map(|token| token.symbol.as_str()).collect();
+        let row = ExposureRow {
+            wallet: RAILS.show_account(&self.agent.wallet),
+            network: "all".into(),
+            asset: Vec::from_iter(symbols).join("+"),
+            ..self.row(config, first, ExposureKind::Amount, now)?
+        };
+        Ok(Some(self.in_dollars(config, &assets, row, now)))
+    }
+
+    /// The row, with the bounds of these assets together.
+    fn in_dollars(
+        &self,
+        config: &Config,
+        assets: &[&Asset],
+        row: ExposureRow,
+        now: Timestamp,
+    ) -> ExposureRow {
+        let at_par = assets.iter().filter(|asset| config.rules.is_at_par(asset));
+        let raised = at_par.map(|asset| self.raised(&config.settings, asset, now)).sum();
+        let limits = exposure_in_dollars(&config.rules, &self.payers, assets, raised);
+        let open = self.open_values.iter().filter(|(asset, _)| assets.contains(&asset));
+        let signed: Option<Amount> = open.map(|(_, value)| *value).sum();
+        let signed = signed.map_or(LossBound::Unlimited, LossBound::AtMost);
+        let daily_limit = limits.day.unwrap_or_default();
+        ExposureRow {
+            currency: Some(USD.into()),
+            day: loss_bound(limits.day, signed, daily_limit),
+            week: loss_bound(limits.week, signed, daily_limit),
+            ever: loss_bound(limits.ever, signed, daily_limit),
+            ..row
+        }
+    }
+
     fn row(&self, config: &Config, asset: &Asset, kind: ExposureKind, now: Timestamp) -> Result<ExposureRow> {
         let settings = &config.settings;
         let (measure, signed) = match kind {
@@ -175,6 +249,7 @@ impl<'a> Reach<'a> {
             network: network.key().into(),
             asset: rails::context(settings, network)?.token_by_id(&asset.id).symbol,
             kind,
+            currency: None,
             day: loss_bound(limits.day, signed, daily_limit),
             week: loss_bound(limits.week, signed, daily_limit),
             ever: loss_bound(limits.ever, signed, daily_limit),

@@ -113,6 +113,10 @@ impl Catalog for Trusting<'_> {
         self.settings.network(&id).map(|_| id)
     }
 
+    fn at_par(&self) -> BTreeSet<Asset> {
+        self.known.at_par()
+    }
+
     fn function(&self, text: &str) -> Result<String, String> {
         self.known.function(text)
     }

@@ -1,11 +1,11 @@
 //! Seeing what the rules do: explain and export.
 
-use agentpay_ledger::{Agent, Ledger, Settings, Tx};
+use agentpay_ledger::{Agent, Ledger, Payment, Settings, Tx};
 use agentpay_payments::decide::forecast;
 use agentpay_payments::freeze::require_unfrozen;
 use agentpay_payments::principal::{live_agent, require_scope};
 use agentpay_payments::resolve::resolve;
-use agentpay_payments::{lost_payments, names};
+use agentpay_payments::{Payments, lost_payments, names};
 use agentpay_policy::file::Contents;
 use agentpay_policy::{Decision, Source, decide};
 use agentpay_protocol::admin::Explain;
@@ -18,30 +18,33 @@ use jiff::Timestamp;
 use super::team;
 use crate::rails::RAILS;
 
-pub async fn explain(ledger: &Ledger, question: Explain) -> Result<Forecast> {
-    ledger.run(move |tx| forecast_for(tx, question)).await
-}
-
-pub fn export_policy(ledger: &Ledger) -> Result<ExportedPolicy> {
-    policy_of(&ledger.config().settings)
-}
-
-/// Fees are left out, since no node is asked.
-fn forecast_for(tx: &Tx, question: Explain) -> Result<Forecast> {
-    let config = tx.config();
+/// Fees are left out. A node is asked only for a price, which is that of now whatever the time in question.
+pub async fn explain(payments: &Payments, question: Explain) -> Result<Forecast> {
+    let config = payments.ledger.config();
     let settings = &config.settings;
-    let at = question.at.unwrap_or(tx.now);
+    let chosen_time = question.at;
+    let at = chosen_time.unwrap_or(payments.ledger.clock().now());
     let home_agent = settings.home_agent.map(|id| id.to_string());
     let agent_name = question.agent.or(home_agent).unwrap_or_default();
-    let agent = names::agent_or_short_id(settings, &agent_name)?;
+    let agent = names::agent_or_short_id(settings, &agent_name)?.clone();
 
     let amount = Quantity::Units(question.amount);
     let operation = Operation::Transfer { token: question.token, to: question.to, amount };
     let labels = Labels { memo: question.memo, category: question.category, ..Labels::default() };
     let spend = Spend { labels, ..Spend::new(question.network, operation) };
     // Resolved as the admin's, so that an unknown token is explained and not refused.
-    let payment = resolve(RAILS, settings, settings.payer(agent), None, spend, at)?;
+    let mut payment = resolve(RAILS, settings, settings.payer(&agent), None, spend, at)?;
+    payments.price(&mut payment.action).await?;
+    payments.ledger.run(move |tx| forecast_for(tx, &agent, payment, chosen_time.unwrap_or(tx.now))).await
+}
 
+pub fn export_policy(ledger: &Ledger) -> Result<ExportedPolicy> {
+    policy_of(&ledger.config().settings)
+}
+
+fn forecast_for(tx: &Tx, agent: &Agent, payment: Payment, at: Timestamp) -> Result<Forecast> {
+    let config = tx.config();
+    let settings = &config.settings;
     let possible_retries = lost_payments::reasons_to_ask_at(tx, &payment.action, at)?;
     let mut decision = decide(&config.rules, &payment.action, tx, at).also_asking(possible_retries);
     if let Err(error) = require_able_to_transfer(settings, agent, at) {

@@ -5,10 +5,12 @@ use std::collections::BTreeSet;
 use agentpay_ledger::Settings;
 use agentpay_payments::catalog;
 use agentpay_policy::file::PolicyFile;
-use agentpay_policy::{Asset, Entry, Measure, Override, Problem, Rule, Rules, Source, exposure, overrides};
+use agentpay_policy::{
+    Asset, Entry, Measure, Override, Problem, Rule, Rules, Source, exposure, exposure_in_dollars, overrides,
+};
 use agentpay_protocol::admin_reply::{AppliedPolicy, NewAgent};
 use agentpay_protocol::text::quoted;
-use agentpay_protocol::{Error, Result};
+use agentpay_protocol::{Amount, Error, Result};
 use jiff::Timestamp;
 
 use super::edit::{Edit, Step};
@@ -137,7 +139,9 @@ fn uncapped_wallets(settings: &Settings, rules: &Rules) -> Vec<Problem> {
         let payer = settings.payer(agent);
         for asset in rules.spendable(&payer) {
             let most = exposure(rules, std::slice::from_ref(&payer), asset, Measure::Amount);
+            let in_dollars = exposure_in_dollars(rules, std::slice::from_ref(&payer), &[asset], Amount::ZERO);
             if most.day.is_none()
+                && in_dollars.day.is_none()
                 && let Some(token) = settings.token(asset)
             {
                 uncapped.insert((&wallet.name, &token.symbol));

@@ -2,13 +2,13 @@
 
 use std::collections::BTreeSet;
 
-use agentpay_ledger::{Lane, Ledger};
+use agentpay_ledger::{Lane, Ledger, Payment};
 use agentpay_payments::ending::expire_open_requests;
 use agentpay_payments::outside::adopt;
 use agentpay_payments::reconcile::{self, Resolution, Survey};
-use agentpay_payments::{Payments, names};
+use agentpay_payments::{Payments, names, prices};
 use agentpay_protocol::reconcile::{Difference, Report, Total};
-use agentpay_protocol::{Result, Wei};
+use agentpay_protocol::{Error, Result, Wei};
 
 use crate::rails::RAILS;
 
@@ -74,7 +74,10 @@ async fn adopt(payments: &Payments, survey: &Survey) -> Result<()> {
     payments.ledger.run(move |tx| expire_open_requests(tx, Some(&wallet))).await?;
     // Each job leaves the meters right, so that a crash between two loses no charge.
     for chunk in survey.missing.chunks(ADOPTED_PER_JOB) {
-        let missing = chunk.to_vec();
+        let mut missing = chunk.to_vec();
+        for payment in &mut missing {
+            price_adopted(payments, payment).await?;
+        }
         let adopting = payments.ledger.run(move |tx| {
             for payment in missing {
                 adopt::record(tx, payment)?;
@@ -82,6 +85,19 @@ async fn adopt(payments: &Payments, survey: &Survey) -> Result<()> {
             tx.rebuild_meters()
         });
         adopting.await?;
+    }
+    Ok(())
+}
+
+/// At today's prices, as no others are known. Without one, a spend would never count in dollars.
+async fn price_adopted(payments: &Payments, payment: &mut Payment) -> Result<()> {
+    payments.price(&mut payment.action).await?;
+    let config = payments.ledger.config();
+    for (asset, why) in &payment.action.prices.unknown {
+        if prices::source_of(RAILS, &config.settings, asset).is_some() {
+            let message = format!("a spend cannot be adopted without its value: {why}");
+            return Err(Error::invalid(message).hint("try again once the feed answers, or save another"));
+        }
     }
     Ok(())
 }

@@ -1,11 +1,12 @@
 //! Changes to tokens and their limits.
 
-use agentpay_ledger::{Network, Settings, Token};
+use agentpay_ledger::{Network, SavedPrice, Settings, Token};
 use agentpay_payments::names;
 use agentpay_policy::{Asset, List, RuleSpec, Source};
 use agentpay_protocol::admin::{TokenChange, TokenLimit};
 use agentpay_protocol::admin_reply::{Removed, TokenView};
 use agentpay_protocol::amount::MAX_DECIMALS;
+use agentpay_protocol::price::{DEFAULT_MAX_AGE, Feed, PriceChange, PriceSource};
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Amount, Error, Result};
 use agentpay_rail::Rail;
@@ -14,6 +15,7 @@ use super::edit::Edit;
 use super::networks::checked_symbol;
 use super::rules::rule_for_flags;
 use super::{rule_ids, views};
+use crate::family::Family;
 use crate::rails::{self, RAILS};
 
 /// The asset that a change of a token is about.
@@ -82,7 +84,39 @@ pub fn set_token(
     let token = Token { asset, keys, symbol, decimals, checked: proven.is_some() };
     settings.tokens.push(token.clone());
     set_limits(settings, &network, &token, &key, &change, warnings);
+    if let Some(price) = &change.price {
+        set_price(settings, &token.asset, price)?;
+    }
     views::token(settings, &token, &key)
+}
+
+/// `None` where the token is to have no price.
+pub(super) fn price_source(
+    settings: &Settings,
+    asset: &Asset,
+    change: &PriceChange,
+) -> Result<Option<PriceSource>> {
+    let (address, network, max_age) = match change {
+        PriceChange::None => return Ok(None),
+        PriceChange::Par => return Ok(Some(PriceSource::Par)),
+        PriceChange::Feed { address, network, max_age } => (address, network, max_age),
+    };
+    let network = names::network(settings, network.as_deref().unwrap_or(&asset.network))?;
+    if Family::of(network) != Family::Evm {
+        return Err(Error::invalid(format!("price feeds cannot be read on {}", network.key()))
+            .hint("give a feed on an EVM network, and name that with --price-feed-network"));
+    }
+    let context = rails::context(settings, network)?;
+    let address = context.rail.parse_account(context.without_prefix(address)?)?.into();
+    let max_age = max_age.unwrap_or(DEFAULT_MAX_AGE);
+    Ok(Some(PriceSource::Feed(Feed { network: network.id.clone(), address, max_age })))
+}
+
+fn set_price(settings: &mut Settings, asset: &Asset, change: &PriceChange) -> Result<()> {
+    let source = price_source(settings, asset, change)?;
+    settings.prices.retain(|saved| saved.asset != *asset);
+    settings.prices.push(SavedPrice { asset: asset.clone(), source });
+    Ok(())
 }
 
 /// The decimals that the token is known to have, whatever the admin typed.

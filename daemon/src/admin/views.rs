@@ -2,8 +2,8 @@
 
 use agentpay_evm::address::chain_id;
 use agentpay_ledger::{Agent, Approver, Contact, Network, Settings, Token, Wallet, Watch, Webhook};
-use agentpay_payments::names;
 use agentpay_payments::principal::live_agent;
+use agentpay_payments::{names, prices};
 use agentpay_policy::{Rule, RuleSpec, Source};
 use agentpay_protocol::admin_reply::{
     AgentStatus, AgentView, AlertKindView, ApproverView, ContactView, NetworkView, PolicyToken, PolicyView,
@@ -71,6 +71,7 @@ pub fn token(settings: &Settings, token: &Token, key: &str) -> Result<TokenView>
         weekly: limits.weekly,
         approve_above: limits.approve_above,
         max_deposit: limits.max_deposit,
+        price: prices::source_of(RAILS, settings, &token.asset),
     })
 }
 

@@ -6,7 +6,8 @@ use std::collections::HashMap;
 use agentpay_ledger::{Agent, Payment, Tx};
 use agentpay_payments::{lost_payments, reference};
 use agentpay_policy::{
-    Decision, Leg, Measure, Meter, Payer, Quorum, Standing, Unreadable, Usage, decide, merge_quorums,
+    Asset, Decision, Leg, Measure, Meter, Payer, Prices, Quorum, Standing, Unreadable, Usage, decide,
+    merge_quorums,
 };
 use agentpay_protocol::batch::{MAX_PROBLEMS, Problem, refusal};
 use agentpay_protocol::words::agents_words;
@@ -125,8 +126,8 @@ impl Findings {
                 }
                 _ => amount,
             };
-            for meter in config.rules.meters(measure, &footprint) {
-                add_to(self.ahead.entry(meter).or_default(), amount);
+            for (meter, amount) in config.rules.meters(measure, &footprint).counting(amount) {
+                add_to(self.ahead.entry(meter.clone()).or_default(), amount);
             }
         }
         Ok(())
@@ -170,11 +171,19 @@ impl Batches {
         let config = self.ledger.config();
         let now = self.ledger.clock().now();
         let mut findings = Findings::default();
+        let mut prices = HashMap::<Asset, Prices>::new();
         for lines in lines.chunks(ROWS_PER_JOB) {
             let mut drafts = Vec::new();
             for line in lines {
                 let mut draft = line.order.draft(&config.settings, agent, now)?;
                 draft.action.fee = funds.fee_of(&line.order);
+                match prices.get(&line.order.asset) {
+                    Some(known) => draft.action.prices.clone_from(known),
+                    None => {
+                        self.payments.price(&mut draft.action).await?;
+                        prices.insert(line.order.asset.clone(), draft.action.prices.clone());
+                    }
+                }
                 drafts.push((Line::clone(line), draft));
             }
             let checking = self.ledger.run(move |tx| {

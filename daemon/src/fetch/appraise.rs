@@ -137,7 +137,10 @@ impl<'a> Appraiser<'a> {
     }
 
     async fn judge(&mut self, draft: &Payment, stand_in_payee: Option<&'static str>) -> Verdict {
-        let judged = draft.clone();
+        let mut judged = draft.clone();
+        if let Err(error) = self.payments.price(&mut judged.action).await {
+            return (CanPay::Unknown, Some(error.message));
+        }
         let previewing = move |tx: &mut Tx| preview::of_purchase(tx, &judged, stand_in_payee.is_none());
         let verdict = match self.payments.ledger.run(previewing).await {
             Ok(decision) => verdict_of(decision, stand_in_payee),

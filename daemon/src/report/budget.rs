@@ -7,6 +7,7 @@ use agentpay_payments::principal::live_agent;
 use agentpay_payments::{Principal, names};
 use agentpay_policy::{Action, Asset, Headroom, Limit, Measure, Names, Payer, Pool, Rule};
 use agentpay_protocol::error::variant_name;
+use agentpay_protocol::price::USD;
 use agentpay_protocol::view::Budget;
 use agentpay_protocol::{Amount, Error, Result};
 use jiff::Timestamp;
@@ -16,14 +17,20 @@ use super::rule_names::RuleNames;
 /// The limit for one payment and the approval threshold, of each asset that an agent can spend.
 type Thresholds<'a> = BTreeMap<&'a Asset, (Option<Amount>, Option<Amount>)>;
 
-fn asset_name(settings: &Settings, rule: &Rule, limit: &Limit, network: Option<&Network>) -> String {
+fn symbols(settings: &Settings, rule: &Rule) -> Vec<String> {
     let tokens = rule.assets().filter_map(|asset| settings.token(asset));
-    let symbols: BTreeSet<&str> = tokens.map(|token| token.symbol.as_str()).collect();
+    let symbols: BTreeSet<&String> = tokens.map(|token| &token.symbol).collect();
+    symbols.into_iter().cloned().collect()
+}
+
+fn asset_name(settings: &Settings, rule: &Rule, limit: &Limit, network: Option<&Network>) -> String {
+    let symbols = symbols(settings, rule);
     match (limit.measure, network) {
         (Measure::Gas, Some(network)) => format!("gas ({})", network.native_symbol),
         (Measure::Count, _) => "payments".into(),
+        _ if limit.in_dollars => USD.into(),
         _ if symbols.is_empty() => "any".into(),
-        _ => Vec::from_iter(symbols).join("+"),
+        _ => symbols.join("+"),
     }
 }
 
@@ -67,6 +74,8 @@ fn read(tx: &Tx, rule: &Rule, limit: &Limit, payer: &Payer, network: Option<&Net
         only_for: rule.purpose_in_words(&RuleNames(settings)).map(|purpose| format!("payments {purpose}")),
         per_tx: None,
         approve_above: None,
+        currency: limit.in_dollars.then(|| USD.into()),
+        tokens: if limit.in_dollars { symbols(settings, rule) } else { Vec::new() },
     })
 }
 
@@ -79,7 +88,7 @@ pub fn after(tx: &Tx, action: &Action) -> Result<Vec<Budget>> {
         for leg in &action.legs {
             let rules_of_leg = config.rules.matching(&action.footprint_of(leg));
             if rules_of_leg.iter().any(|other| other.entry.id == rule.entry.id) {
-                amount = amount.plus(leg.counted());
+                amount = amount.plus(config.rules.amount_under(rule, action, leg).unwrap_or_default());
             }
         }
         for limit in rule.limits.iter().filter(|limit| limit.measure == Measure::Amount) {
@@ -165,7 +174,10 @@ fn budgets_in_view(tx: &Tx, principal: &Principal, named: Option<&str>) -> Resul
                 let network_id = network.map(|network| &network.id);
                 if listed.insert((&rule.entry.id, limit.kind, rule.share(&payer).to_owned(), network_id)) {
                     let mut budget = read(tx, rule, limit, &payer, network)?;
-                    if limit.measure == Measure::Amount {
+                    if limit.in_dollars {
+                        budget.per_tx = rule.entry.spec.per_tx;
+                        budget.approve_above = rule.entry.spec.approve_above;
+                    } else if limit.measure == Measure::Amount {
                         add_thresholds(&mut budget, rule, &thresholds);
                     }
                     budgets.push((limit.measure, budget));

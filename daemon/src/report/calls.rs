@@ -9,7 +9,8 @@ use agentpay_protocol::{Amount, Result, Wei};
 use super::views::payment_view;
 
 pub fn call_view(tx: &Tx, call: &PaidCall) -> Result<view::Payment> {
-    let opening = payment_view(&tx.config().settings, &tx.payment(call.channel)?)?;
+    let deposit = tx.payment(call.channel)?;
+    let opening = payment_view(&tx.config().settings, &deposit)?;
     let is_closed = opening.channel.as_ref().is_some_and(|channel| channel.state == ChannelState::Closed);
     let is_paid = is_closed && opening.status == Status::Confirmed;
 
@@ -37,6 +38,11 @@ pub fn call_view(tx: &Tx, call: &PaidCall) -> Result<view::Payment> {
         status: if is_closed { opening.status } else { Status::Signed },
         is_final: is_closed,
         summary,
+        value_usd: deposit
+            .action
+            .legs
+            .first()
+            .and_then(|leg| deposit.action.prices.value_of(&leg.asset, amount)),
         purchase,
         created_at: call.created_at,
         idempotency_key: call.idempotency_key.clone(),

@@ -1,10 +1,13 @@
 //! Everything besides a budget that can stop one agent's payment, or make it wait for a person.
 
-use agentpay_ledger::{Agent, Ledger, Settings, Tx};
-use agentpay_payments::Principal;
+use std::collections::BTreeSet;
+
+use agentpay_ledger::{Agent, Settings, Tx};
 use agentpay_payments::freeze::require_unfrozen;
+use agentpay_payments::prices::read_prices;
 use agentpay_payments::principal::has_scope;
-use agentpay_policy::{BUILT_IN, Headroom, Names, Payer, listed};
+use agentpay_payments::{Payments, Principal};
+use agentpay_policy::{BUILT_IN, Headroom, Names, Payer, Prices, listed};
 use agentpay_protocol::admin::Trust;
 use agentpay_protocol::call::Scope;
 use agentpay_protocol::limits::{Limits, Restriction, Spendable};
@@ -14,12 +17,12 @@ use agentpay_protocol::{Amount, Error, Result};
 use super::budget::agents_in_view;
 use super::rule_names::RuleNames;
 
-fn spendable(tx: &Tx, payer: &Payer, is_frozen: bool) -> Result<Vec<Spendable>> {
+fn spendable(tx: &Tx, payer: &Payer, prices: &Prices, is_frozen: bool) -> Result<Vec<Spendable>> {
     let config = tx.config();
     let names = RuleNames(&config.settings);
     let mut rows = Vec::new();
     for asset in config.rules.spendable(payer) {
-        let headroom = Headroom::new(&config.rules, payer, asset, names.decimals(asset));
+        let headroom = Headroom::new(&config.rules, payer, asset, names.decimals(asset)).at(prices);
         let largest = headroom.largest_payment(tx, tx.now).map_err(|cause| Error::internal(cause.0))?;
         let purposes: Vec<String> =
             headroom.opened_only_by().iter().filter_map(|rule| rule.purpose_in_words(&names)).collect();
@@ -50,7 +53,7 @@ fn other_restrictions(settings: &Settings) -> Vec<Restriction> {
     restrictions
 }
 
-fn limits_of(tx: &Tx, agent: &Agent) -> Result<Limits> {
+fn limits_of(tx: &Tx, agent: &Agent, prices: &Prices) -> Result<Limits> {
     let config = tx.config();
     let settings = &config.settings;
     let payer = settings.payer(agent);
@@ -61,24 +64,24 @@ fn limits_of(tx: &Tx, agent: &Agent) -> Result<Limits> {
         agent: agent.name.clone(),
         scopes: Scope::ALL.into_iter().filter(|scope| has_scope(settings, agent, *scope)).collect(),
         expires_at: settings.ancestry(agent).filter_map(|holder| holder.expires_at).min(),
-        spendable: spendable(tx, &payer, frozen.is_some())?,
+        spendable: spendable(tx, &payer, prices, frozen.is_some())?,
         frozen,
         restrictions,
     })
 }
 
-fn limits_in_view(tx: &Tx, principal: &Principal, named: Option<&str>) -> Result<Limits> {
-    let config = tx.config();
-    let agents = agents_in_view(&config.settings, principal, named, tx.now)?;
+/// The admin names an agent, unless there is only one.
+pub async fn limits(payments: &Payments, principal: Principal, agent: Option<String>) -> Result<Limits> {
+    let config = payments.ledger.config();
+    let now = payments.ledger.clock().now();
+    let agents = agents_in_view(&config.settings, &principal, agent.as_deref(), now)?;
     let [agent] = agents[..] else {
         return Err(Error::invalid("limits differ from agent to agent, and none is named")
             .hint("give --agent NAME; `agentpay admin agent list` shows the names")
             .details(serde_json::json!({ "agents": agents.len() })));
     };
-    limits_of(tx, agent)
-}
-
-/// The admin names an agent, unless there is only one.
-pub async fn limits(ledger: &Ledger, principal: Principal, agent: Option<String>) -> Result<Limits> {
-    ledger.run(move |tx| limits_in_view(tx, &principal, agent.as_deref())).await
+    let assets = config.rules.spendable(&config.settings.payer(agent)).into_iter().cloned().collect();
+    let prices = read_prices(&payments.networks, &config, assets, &BTreeSet::new(), now).await?;
+    let agent = agent.clone();
+    payments.ledger.run(move |tx| limits_of(tx, &agent, &prices)).await
 }

@@ -120,6 +120,8 @@ fn as_budget(context: NetworkContext, treasury: &Treasury, reading: Option<Treas
         only_for: None,
         per_tx: None,
         approve_above: None,
+        currency: None,
+        tokens: Vec::new(),
     }
 }
 

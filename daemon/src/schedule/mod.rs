@@ -6,7 +6,7 @@ use agentpay_ledger::{Blame, Ledger, Mandate, Payment, Schedule, ScheduleState, 
 use agentpay_payments::mandate::Transfer;
 use agentpay_payments::principal::live_agent;
 use agentpay_payments::{Principal, Ticket};
-use agentpay_policy::{Decision, Run, decide};
+use agentpay_policy::{Run, decide};
 use agentpay_protocol::call::Labels;
 use agentpay_protocol::reply::{self, ScheduleChanged, ScheduleStatus};
 use agentpay_protocol::standing::{CatchUp, ScheduleAction};
@@ -160,9 +160,10 @@ pub fn note_unknown_spend(tx: &mut Tx, wallet: &str, at: Timestamp) -> Result<()
 /// A warning if the rules would deny a run now.
 pub fn foreseen_denial(tx: &Tx, settings: &Settings, schedule: &Schedule) -> Result<Option<String>> {
     let draft = draft(settings, schedule, tx.now)?;
-    let Decision::Deny { violations } = decide(&tx.config().rules, &draft.action, tx, tx.now) else {
+    let violations = decide(&tx.config().rules, &draft.action, tx, tx.now).violations_at_any_price();
+    if violations.is_empty() {
         return Ok(None);
-    };
+    }
     Ok(Some(format!("a run made now would be {}", Error::denied(violations))))
 }
 

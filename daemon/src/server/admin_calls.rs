@@ -64,7 +64,7 @@ impl Server {
             AdminCall::ReplayPolicy { text, limit } => {
                 encode(admin::replay(&engine.ledger, &text, limit).await?)
             }
-            AdminCall::Explain(question) => encode(admin::explain(&engine.ledger, *question).await?),
+            AdminCall::Explain(question) => encode(admin::explain(&engine.payments, *question).await?),
             AdminCall::Exposure => encode(admin::exposure(&engine.ledger, !self.access.is_service()).await?),
             AdminCall::ThiefExposure => encode(engine.reports.thief_rows().await?),
             AdminCall::CheckTreasury(terms) => encode(admin::check_treasury(&engine.payments, *terms).await?),

@@ -186,7 +186,7 @@ impl Server {
                 budgets.extend(engine.reports.chain_budgets(&principal, agent.as_deref(), changes).await?);
                 json(budgets)
             }
-            Call::Limits { agent } => json(report::limits(&engine.ledger, principal, agent).await?),
+            Call::Limits { agent } => json(report::limits(&engine.payments, principal, agent).await?),
             Call::Allowances => {
                 self.hub.refresh_all(FRESHEN).await;
                 json(report::allowances(&engine.ledger, principal).await?)

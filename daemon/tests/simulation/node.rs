@@ -9,6 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::chain::{Block, Deed, Included, Sent, delegation_in};
+use crate::feed;
 
 const TIP: u128 = 100_000_000;
 const STRANGER: Address = Address::repeat_byte(0x5a);
@@ -38,6 +39,10 @@ impl Node<'_> {
             "eth_getCode" => json!("0x00"),
             "eth_estimateGas" => json!(U64::from(if first["data"] == "0x" { 21_000 } else { 50_000 })),
             "eth_getTransactionCount" => json!(U64::from(self.with_state(&params[1])?.state.nonce)),
+            "eth_call" if parse::<Option<Address>>(&first["to"]) == Some(feed::ADDRESS) => {
+                let data: Bytes = parse(&first["data"]);
+                json!(Bytes::from(feed::read(&data, self.height(), self.blocks[self.height()].timestamp)))
+            }
             "eth_call" => {
                 let state = &self.with_state(&params[1])?.state;
                 let data: Bytes = parse(&first["data"]);

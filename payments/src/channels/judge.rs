@@ -61,6 +61,10 @@ pub fn permit<'rules>(
     for leg in &mut action.legs {
         leg.base_units = Wei(cost);
     }
+    // The deposit has counted at its price, and so do the calls that it pays for.
+    if config.rules.in_dollars().next().is_some() {
+        action.prices = tx.payment(channel.id)?.action.prices;
+    }
     let mut ruling = authorize(&config.rules, action, tx, tx.now, Vec::new());
     if let Ruling::Ask(question) = ruling {
         ruling = question.answer(consent(tx, request, channel)?.as_slice());

@@ -9,6 +9,7 @@ fn bring_up_to_date(settings: &Settings, head: &Action, step: &mut Action) {
     step.payer = head.payer.clone();
     step.category.clone_from(&head.category);
     step.has_memo = head.has_memo;
+    step.prices.clone_from(&head.prices);
     for leg in &mut step.legs {
         leg.trust = settings.trust(&step.network, &leg.recipient);
     }

@@ -1,11 +1,13 @@
 //! Turns written rules into ones that can be evaluated, and finds what is wrong with them.
 
 mod addresses;
+mod currency;
 mod doubts;
 
 use std::collections::BTreeSet;
 
 use agentpay_protocol::Amount;
+use agentpay_protocol::price::USD;
 use agentpay_protocol::text::{is_hidden, quoted};
 use jiff::tz::TimeZone;
 use serde::Serialize;
@@ -34,6 +36,14 @@ pub trait Catalog {
     }
     /// The one spelling of a contract's function.
     fn function(&self, text: &str) -> Result<String, String>;
+    /// The assets of which one unit is one dollar.
+    fn at_par(&self) -> BTreeSet<Asset> {
+        BTreeSet::new()
+    }
+    /// The asset's key and its network's, if nothing gives it a price in dollars.
+    fn unpriced(&self, _asset: &Asset) -> Option<(String, String)> {
+        None
+    }
 }
 
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize)]
@@ -63,7 +73,9 @@ impl Rules {
         lists: &Lists,
         catalog: &dyn Catalog,
     ) -> Result<(Self, Vec<Problem>), Vec<Problem>> {
-        let mut compiler = Compiler { catalog, lists, rule: "", errors: Vec::new(), warnings: Vec::new() };
+        let at_par = catalog.at_par();
+        let mut compiler =
+            Compiler { catalog, lists, at_par, rule: "", errors: Vec::new(), warnings: Vec::new() };
         for (name, list) in lists {
             for error in list.0.iter().filter_map(|address| catalog.address(address).err()) {
                 let (key, fix) = (Some(format!("@{name}")), "list addresses or contacts only".into());
@@ -82,7 +94,7 @@ impl Rules {
         let listed =
             lists.values().flat_map(|list| &list.0).filter_map(|address| catalog.address(address).ok());
         if compiler.errors.is_empty() {
-            Ok((Self::index(rules, listed), compiler.warnings))
+            Ok((Self::index(rules, listed, compiler.at_par), compiler.warnings))
         } else {
             Err(compiler.errors)
         }
@@ -92,6 +104,7 @@ impl Rules {
 struct Compiler<'a> {
     catalog: &'a dyn Catalog,
     lists: &'a Lists,
+    at_par: BTreeSet<Asset>,
     rule: &'a str,
     errors: Vec<Problem>,
     warnings: Vec<Problem>,
@@ -288,12 +301,18 @@ impl Compiler<'_> {
         }
         let limit = |(kind, measure, most, window): (&'static str, Measure, Option<Amount>, Window)| {
             let most = most?;
-            let digest =
-                Sha256::digest(serde_json::json!([measure, pool, window.horizon(), scope]).to_string());
+            let in_dollars = measure == Measure::Amount && spec.currency.is_some();
+            let mut counted = serde_json::json!([measure, pool, window.horizon(), scope]);
+            if in_dollars {
+                // Charges with no price of their own count if their token is at par, so that is part of it.
+                counted = serde_json::json!([counted, USD, self.at_par]);
+            }
+            let digest = Sha256::digest(counted.to_string());
             Some(Limit {
                 kind,
                 measure,
                 most,
+                in_dollars,
                 window,
                 meter: MeterId(std::array::from_fn(|index| digest[index])),
             })
@@ -348,6 +367,7 @@ impl Compiler<'_> {
         let (scope, calendar) = (self.scope(spec), self.calendar(spec));
         self.check_approvals(spec);
         self.check_lists(spec);
+        self.check_currency(spec, &scope);
         let allowed = self.addresses("allow_recipients", spec.allow_recipients.as_ref(), &scope.networks);
         // A denial holds on every network of the rule, as a blocked contact does.
         let denied = self.addresses("deny_recipients", spec.deny_recipients.as_ref(), &scope.networks);

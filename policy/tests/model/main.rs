@@ -4,7 +4,7 @@
 mod naive;
 mod world;
 
-use agentpay_policy::{Decision, Measure, MemoryUsage, Payer, decide, exposure};
+use agentpay_policy::{Decision, Measure, MemoryUsage, Payer, decide, exposure, exposure_in_dollars};
 use agentpay_protocol::Amount;
 use jiff::{SignedDuration, Timestamp};
 use proptest::prelude::*;
@@ -69,6 +69,11 @@ proptest! {
     #[test]
     fn no_sequence_of_requests_beats_the_exposure(seed: u64) {
         compare_losses_with_exposure(seed)?;
+    }
+
+    #[test]
+    fn no_mix_of_tokens_and_prices_beats_the_exposure_in_dollars(seed: u64) {
+        compare_values_with_exposure(seed)?;
     }
 }
 
@@ -165,6 +170,37 @@ fn compare_losses_with_exposure(seed: u64) -> TestCaseResult {
     Ok(())
 }
 
+fn compare_values_with_exposure(seed: u64) -> TestCaseResult {
+    let mut dice = fastrand::Rng::with_seed(seed);
+    let mut written: Vec<Written> =
+        rules(&mut dice).into_iter().map(Written::without_side_conditions).collect();
+    written[0].keys.insert("currency", "USD".into());
+    written[0].keys.remove("daily_gas");
+    let compiled = compile(&written);
+    let mut usage = MemoryUsage::default();
+    let mut lost = Vec::new();
+    for request in requests(&mut dice, 30) {
+        for _ in 0..12 {
+            let attempt = Request { agent: 0, need: None, fee: 1, ..Request::random(&mut dice, request.at) };
+            if decide(&compiled, &attempt.action(), &usage, attempt.at) == Decision::Allow {
+                usage.record(&compiled, &attempt.action(), attempt.at, false);
+                // While its feed is stale, the coin may be worth anything.
+                let value = attempt.amount * attempt.price_of(attempt.asset).unwrap_or(1_000_000);
+                lost.push(Request { amount: value, ..attempt });
+            }
+        }
+    }
+    let assets = [0, 1, 2].map(world::asset);
+    let most = exposure_in_dollars(&compiled, &[world::payer(0)], &assets.each_ref(), Amount::ZERO);
+    for (bound, hours) in [(most.day, 24), (most.week, 168), (most.ever, 1_000_000)] {
+        let Some(bound) = bound else { continue };
+        for start in &lost {
+            prop_assert!(lost_within(&lost, Measure::Amount, start.at, hours) <= bound, "{:#?}", written);
+        }
+    }
+    Ok(())
+}
+
 fn lost_within(lost: &[Request], measure: Measure, start: Timestamp, hours: i64) -> Amount {
     let mut total = 0;
     for request in lost {
@@ -192,6 +228,6 @@ fn the_random_cases_reach_every_kind_of_violation_and_every_outcome() {
             }
         }
     }
-    assert_eq!(seen.len(), 36, "{seen:?}");
+    assert_eq!(seen.len(), 37, "{seen:?}");
     assert!(outcomes.iter().all(|count| *count > 500), "{outcomes:?}");
 }

@@ -4,7 +4,7 @@ use agentpay_protocol::admin::Trust;
 use jiff::SignedDuration;
 use serde_json::{Value, json};
 
-use crate::world::{CAPS, GROUP_OF, PAYEES, PERMISSIONS, Request, TOKENS, WALLET_OF, Written, lineage};
+use crate::world::{CAPS, COIN, GROUP_OF, PAYEES, PERMISSIONS, Request, TOKENS, WALLET_OF, Written, lineage};
 
 /// Payments that were made, with whether a person approved them.
 type History = [(Request, bool)];
@@ -52,6 +52,28 @@ impl Rule<'_> {
             && self.admits("category", request.category.unwrap_or(""))
     }
 
+    /// Whether it is in dollars, and would apply to a payment of the token that pays the request's fee.
+    fn counts_fee(&self, request: &Request) -> bool {
+        self.has("currency")
+            && request.pays_fee_in_coin()
+            && self.applies(&Request { asset: COIN, ..request.clone() })
+    }
+
+    /// The request's amount in the rule's unit, at the request's own price.
+    fn amount(&self, request: &Request) -> u64 {
+        match self.has("currency") {
+            true => request.amount * request.price_of(request.asset).unwrap_or(0),
+            false => request.amount,
+        }
+    }
+
+    /// What the request adds to the rule's budgets.
+    fn cost(&self, request: &Request) -> u64 {
+        let amount = if self.applies(request) { self.amount(request) } else { 0 };
+        let fee = if self.counts_fee(request) { request.fee * request.coin_price.unwrap_or(0) } else { 0 };
+        amount + fee
+    }
+
     fn local(&self, request: &Request, format: &str) -> String {
         request
             .at
@@ -62,31 +84,61 @@ impl Rule<'_> {
             .to_lowercase()
     }
 
-    fn shares(&self, earlier: &Request, request: &Request) -> bool {
-        self.applies(earlier)
-            && match self.get("pool").as_str() {
-                Some("each_agent") => self.agent(earlier) == self.agent(request),
-                Some("each_wallet") => WALLET_OF[earlier.agent] == WALLET_OF[request.agent],
-                _ => true,
+    fn has_same_pool(&self, earlier: &Request, request: &Request) -> bool {
+        match self.get("pool").as_str() {
+            Some("each_agent") => self.agent(earlier) == self.agent(request),
+            Some("each_wallet") => WALLET_OF[earlier.agent] == WALLET_OF[request.agent],
+            _ => true,
+        }
+    }
+
+    fn is_within(&self, earlier: &Request, request: &Request, days: i64, format: &str) -> bool {
+        match self.has("window") {
+            true => self.local(earlier, format) == self.local(request, format),
+            false => request.at.duration_since(earlier.at) < SignedDuration::from_hours(24 * days),
+        }
+    }
+
+    /// These also bind a request of which only the fee falls under the rule.
+    fn budget_violations(&self, history: &History, request: &Request) -> Vec<&'static str> {
+        let mut violated = Vec::new();
+        let pays_coin = self.has("currency") && self.applies(request) && request.asset == COIN;
+        if request.coin_price.is_none() && (pays_coin || self.counts_fee(request)) {
+            violated.push("no_price");
+        }
+        let windows = [
+            ("daily", Some((1, "%F"))),
+            ("weekly", Some((7, "%G-%V"))),
+            ("monthly", Some((30, "%Y-%m"))),
+            ("lifetime", None),
+        ];
+        for (key, window) in windows {
+            if self.cost(request) == 0 || !self.has(key) {
+                continue;
             }
+            let mut spent = self.cost(request);
+            for (earlier, _) in history {
+                let is_in_window =
+                    window.is_none_or(|(days, format)| self.is_within(earlier, request, days, format));
+                if is_in_window && self.has_same_pool(earlier, request) {
+                    spent += self.cost(earlier);
+                }
+            }
+            if self.is_under(key, spent.into()) {
+                violated.push(key);
+            }
+        }
+        violated
     }
 
     fn violations(&self, history: &History, request: &Request) -> Vec<&'static str> {
-        let counted =
-            || history.iter().map(|(earlier, _)| earlier).filter(|earlier| self.shares(earlier, request));
+        let shares = |earlier: &&Request| self.applies(earlier) && self.has_same_pool(earlier, request);
+        let counted = || history.iter().map(|(earlier, _)| earlier).filter(shares);
         let age = |earlier: &Request| request.at.duration_since(earlier.at);
-        let within = |earlier: &Request, days: i64, format: &str| match self.has("window") {
-            true => self.local(earlier, format) == self.local(request, format),
-            false => age(earlier) < SignedDuration::from_hours(24 * days),
-        };
-        let spent = |days, format| {
-            u128::from(
-                request.amount
-                    + counted().filter(|it| within(it, days, format)).map(|it| it.amount).sum::<u64>(),
-            )
-        };
         let fees = counted()
-            .filter(|it| within(it, 1, "%F") && TOKENS[it.asset].0 == TOKENS[request.asset].0)
+            .filter(|it| {
+                self.is_within(it, request, 1, "%F") && TOKENS[it.asset].0 == TOKENS[request.asset].0
+            })
             .map(|it| it.fee)
             .sum::<u64>();
         let rate = self.get("max_payments");
@@ -98,18 +150,8 @@ impl Rule<'_> {
         };
         let category = request.category.unwrap_or("");
         let mut checks = vec![
-            ("per_tx", self.is_under("per_tx", request.amount.into())),
+            ("per_tx", self.is_under("per_tx", self.amount(request).into())),
             ("per_tx_wei", self.is_under("per_tx_wei", request.base_units())),
-            ("daily", self.is_under("daily", spent(1, "%F"))),
-            ("weekly", self.is_under("weekly", spent(7, "%G-%V"))),
-            ("monthly", self.is_under("monthly", spent(30, "%Y-%m"))),
-            (
-                "lifetime",
-                self.is_under(
-                    "lifetime",
-                    (request.amount + counted().map(|it| it.amount).sum::<u64>()).into(),
-                ),
-            ),
             ("daily_gas", self.is_under("daily_gas", fee + u128::from(fees))),
             (
                 "max_payments",
@@ -147,9 +189,9 @@ impl Rule<'_> {
         let paid_before = history
             .iter()
             .any(|(earlier, approved)| earlier.payee == request.payee && (*approved || same_payer(earlier)));
-        self.is_under("approve_above", request.amount.into())
+        self.is_under("approve_above", self.amount(request).into())
             || self.is_under("approve_from_wei", request.base_units() + 1)
-            || self.get("approvals")[0]["above"].as_u64().is_some_and(|above| request.amount > above)
+            || self.get("approvals")[0]["above"].as_u64().is_some_and(|above| self.amount(request) > above)
             || self.wants_more_trust("approve_below_trust", request.payee.1)
             || (self.has("approve_new_recipients") && !paid_before && request.payee.1 < Trust::Known)
     }
@@ -162,6 +204,7 @@ fn service(request: &Request) -> &'static str {
 
 /// 0 allows, 1 asks a person and 2 denies; with each violated rule and key, sorted.
 pub fn decide(rules: &[Written], history: &History, request: &Request) -> (u8, Vec<(String, String)>) {
+    let all_rules = rules;
     let rules: Vec<Rule> = rules.iter().map(Rule).filter(|rule| rule.applies(request)).collect();
     let granting = || {
         rules
@@ -184,6 +227,11 @@ pub fn decide(rules: &[Written], history: &History, request: &Request) -> (u8, V
         violations.extend(
             rule.violations(history, request).into_iter().map(|kind| (rule.0.name.clone(), kind.into())),
         );
+    }
+    for rule in all_rules {
+        for kind in Rule(rule).budget_violations(history, request) {
+            violations.push((rule.name.clone(), kind.into()));
+        }
     }
     violations.sort();
     let was_paid = |payee: &str| history.iter().any(|(earlier, _)| earlier.payee.0 == payee);

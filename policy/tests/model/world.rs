@@ -1,9 +1,11 @@
 //! A small world of agents, tokens and payees, with random rules and requests in it.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use agentpay_policy::file::PolicyFile;
-use agentpay_policy::{Action, Asset, Catalog, Entry, Fee, Leg, Member, Need, Payer, Purpose, Rules, Source};
+use agentpay_policy::{
+    Action, Asset, Catalog, Entry, Fee, Leg, Member, Need, Payer, Prices, Purpose, Rules, Source, UnitPrice,
+};
 use agentpay_protocol::admin::Trust;
 use agentpay_protocol::{Amount, U256, Wei};
 use jiff::Timestamp;
@@ -15,6 +17,8 @@ pub const WALLET_OF: [&str; 4] = ["w0", "w0", "w1", "w0"];
 pub const GROUP_OF: [&str; 4] = ["ops", "lab", "ops", "ops"];
 /// Network and decimals.
 pub const TOKENS: [(&str, u8); 3] = [("n0", 0), ("n0", 18), ("n1", 6)];
+/// The one token that is not at par. It also pays the fees on its network.
+pub const COIN: usize = 1;
 /// The first two look alike.
 pub const PAYEES: [(&str, Trust); 4] = [
     ("abcd-1-wxyz", Trust::Unknown),
@@ -68,6 +72,8 @@ pub struct Request {
     pub service: Option<&'static str>,
     pub memo: bool,
     pub need: Option<usize>,
+    /// In dollars, at this moment. `None` while its feed is stale.
+    pub coin_price: Option<u64>,
 }
 
 impl Request {
@@ -83,7 +89,26 @@ impl Request {
             service: dice.choice([None, Some("api.a.test/v1/x"), Some("b.test")]).unwrap(),
             memo: dice.u8(..4) > 0,
             need: (dice.u8(..12) == 0).then(|| dice.usize(..PERMISSIONS.len())),
+            coin_price: (dice.u8(..10) > 0).then(|| dice.u64(1..4)),
         }
+    }
+
+    pub fn price_of(&self, asset: usize) -> Option<u64> {
+        if asset == COIN { self.coin_price } else { Some(1) }
+    }
+
+    pub fn pays_fee_in_coin(&self) -> bool {
+        TOKENS[self.asset].0 == TOKENS[COIN].0
+    }
+
+    /// Those at par are left to the rules.
+    fn prices(&self) -> Prices {
+        let mut prices = Prices { coins: vec![asset(COIN)], ..Prices::default() };
+        match self.coin_price {
+            Some(usd) => prices.known.push(UnitPrice { asset: asset(COIN), usd: Amount::whole(usd) }),
+            None => prices.unknown.push((asset(COIN), "stale".into())),
+        }
+        prices
     }
 
     pub fn base_units(&self) -> u128 {
@@ -130,6 +155,7 @@ impl Request {
             purchasing: None,
             caution: None,
             has_memo: self.memo,
+            prices: self.prices(),
             ..Action::new(payer(self.agent), asset.network, Purpose::Spend)
         }
     }
@@ -162,6 +188,7 @@ impl Written {
             (8, "recipient", some(dice, &payees)),
             (16, "service", some(dice, &["a.test/v1", "b.test"])),
             (12, "category", some(dice, &["food", "travel"])),
+            (4, "currency", json!("USD")),
             (5, "per_tx", json!(dice.u64(15..30))),
             (25, "per_tx_wei", json!(dice.choice([20, 20_000_000]))),
             (if index == 0 { 1 } else { 3 }, "daily", json!(dice.u64(20..70))),
@@ -205,6 +232,11 @@ impl Written {
         if keys.contains_key("category") {
             keys.retain(|key, _| !PERMISSIONS.contains(key));
         }
+        if keys.contains_key("currency") {
+            keys.retain(|key, _| {
+                !["per_tx_wei", "approve_from_wei", "max_gas_per_tx", "daily_gas"].contains(key)
+            });
+        }
         Self { name: format!("r{index}"), priority: 100, keys }
     }
 
@@ -219,6 +251,7 @@ impl Written {
             "recipient",
             "service",
             "category",
+            "currency",
             "per_tx",
             "daily",
             "weekly",
@@ -258,6 +291,9 @@ impl Catalog for Names {
     }
     fn address(&self, text: &str) -> Result<String, String> {
         Ok(text.into())
+    }
+    fn at_par(&self) -> BTreeSet<Asset> {
+        (0..TOKENS.len()).filter(|index| *index != COIN).map(asset).collect()
     }
     fn function(&self, text: &str) -> Result<String, String> {
         Ok(text.into())

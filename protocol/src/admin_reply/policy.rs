@@ -87,6 +87,9 @@ pub struct ExposureRow {
     pub network: String,
     pub asset: String,
     pub kind: ExposureKind,
+    /// `USD` where the bounds are in dollars, and not in units of the asset.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub currency: Option<String>,
     pub day: LossBound,
     pub week: LossBound,
     pub ever: LossBound,

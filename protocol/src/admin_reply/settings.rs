@@ -87,6 +87,9 @@ pub struct TokenView {
     /// The most that waits unused in one payment channel.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_deposit: Option<Amount>,
+    /// How rules in dollars value it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub price: Option<crate::price::PriceSource>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

@@ -70,6 +70,8 @@ export interface Payment extends Summary {
   receipt?: { tx_hash: string; block_number: number; success: boolean; fee_wei: string };
   /** On Tempo, the token that pays the fee. */
   fee_asset?: string;
+  /** Under a rule in dollars. */
+  value_usd?: string;
   purchase?: {
     protocol?: string;
     service?: string;
@@ -98,6 +100,7 @@ export interface Forecast extends Summary {
   approval_reasons: string[];
   rules: string[];
   max_fee: string | null;
+  value_usd?: string;
 }
 
 export interface Balance {
@@ -126,6 +129,8 @@ export interface Budget {
   only_for?: string;
   per_tx?: string;
   approve_above?: string;
+  currency?: "USD";
+  tokens?: string[];
 }
 
 export interface Spendable {
@@ -261,6 +266,8 @@ export interface StatementRow {
   signed_amount: string;
   fee: string;
   fee_asset: string;
+  value_usd?: string;
+  fee_usd?: string;
   reference: string | null;
   memo: string | null;
   category: string | null;

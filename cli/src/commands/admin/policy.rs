@@ -157,8 +157,9 @@ fn explain(mut client: Client, question: Explain) -> Result<Output> {
         Outcome::Approve => ("approve (a person decides)", forecast.approval_reasons.clone()),
         Outcome::Deny => ("deny", forecast.violations.iter().map(violation_line).collect()),
     };
+    let worth = forecast.value_usd.map(|value| format!(", worth {value} USD")).unwrap_or_default();
     let text = format!(
-        "{verdict}: {}{}\nRules that apply: {}",
+        "{verdict}: {}{worth}{}\nRules that apply: {}",
         forecast.summary.description,
         render::lines(&reasons, "  "),
         render::cell(&forecast.rules)
@@ -214,7 +215,10 @@ fn thief_exposure(client: &mut Client) -> Result<Output> {
 fn exposure(mut client: Client, as_json: bool) -> Result<Output> {
     let rows: Vec<Verbatim<ExposureRow>> = client.call(Call::Admin(AdminCall::Exposure))?;
     let in_use: Vec<_> = rows.iter().filter(|row| is_in_use(row, &rows)).collect();
-    let columns = ["agent", "network", "asset", "kind", "day", "week", "ever", "also_as"];
+    let mut columns = vec!["agent", "network", "asset", "kind", "day", "week", "ever", "also_as"];
+    if rows.iter().any(|row| row.currency.is_some()) {
+        columns.insert(4, "currency");
+    }
     let table = render::table(in_use, &columns, "No agent can spend any token.");
     let protections = protections::of(&client.call(Call::Status)?);
     let sign_ins = sign_ins_by_rule(&rows);

@@ -3,8 +3,9 @@
 use agentpay_protocol::admin::{Change, NetworkChange, TokenChange};
 use agentpay_protocol::admin_reply::TokenView;
 use agentpay_protocol::client::Client;
+use agentpay_protocol::price::{PriceChange, PriceSource};
 use agentpay_protocol::text::quoted;
-use agentpay_protocol::{Code, Error, Result};
+use agentpay_protocol::{Code, Error, Period, Result};
 use clap::{Args, Subcommand};
 use serde::Serialize;
 
@@ -62,9 +63,45 @@ pub struct SetToken {
     decimals: Option<u8>,
     #[command(flatten)]
     limits: LimitFlags,
+    #[command(flatten)]
+    price: PriceFlags,
     /// Add the network too, under this id
     #[arg(long)]
     chain_id: Option<u64>,
+}
+
+#[derive(Args)]
+struct PriceFlags {
+    /// Rules in dollars count one token as one dollar
+    #[arg(long, conflicts_with_all = ["price_feed", "no_price"])]
+    par: bool,
+    /// Rules in dollars value it by this Chainlink feed
+    #[arg(long, value_name = "ADDRESS", conflicts_with = "no_price")]
+    price_feed: Option<String>,
+    /// The EVM network that has the feed [default: the token's]
+    #[arg(long, value_name = "NETWORK", requires = "price_feed")]
+    price_feed_network: Option<String>,
+    /// An older answer of the feed denies [default: 2h]
+    #[arg(long, value_name = "PERIOD", requires = "price_feed")]
+    price_max_age: Option<Period>,
+    /// It has no price, so rules in dollars deny it
+    #[arg(long)]
+    no_price: bool,
+}
+
+impl PriceFlags {
+    fn change(self) -> Option<PriceChange> {
+        match self.price_feed {
+            Some(address) => Some(PriceChange::Feed {
+                address,
+                network: self.price_feed_network,
+                max_age: self.price_max_age,
+            }),
+            None if self.par => Some(PriceChange::Par),
+            None if self.no_price => Some(PriceChange::None),
+            None => None,
+        }
+    }
 }
 
 #[derive(Serialize)]
@@ -117,6 +154,7 @@ fn set(mut client: Client, args: SetToken) -> Result<Output> {
         native: args.native,
         address: args.address,
         decimals: args.decimals,
+        price: args.price.change(),
         ..args.limits.change()
     }));
     let reply: Changed = settings::change_all(&mut client, changes)?;
@@ -130,13 +168,27 @@ fn list(mut client: Client) -> Result<Output> {
     Ok(Output::new(listed, render::table(&rows, &KEYS, "No tokens.")))
 }
 
+fn in_words(price: &PriceSource) -> String {
+    match price {
+        PriceSource::Par => "at par".into(),
+        PriceSource::Feed(feed) => {
+            format!("by the feed {} on {}, up to {} old", feed.address, feed.network, feed.max_age)
+        }
+    }
+}
+
 fn show(mut client: Client, typed: &str) -> Result<Output> {
     let mut rows = settings::catalog(&mut client)?.tokens;
     let Some(token) = find(&rows, typed) else {
         return Err(Error::new(Code::NotFound, format!("there is no token {}", quoted(typed))));
     };
     rows.retain(|row| row.key == token.key);
-    Ok(Output::new(token, render::table(rows, &KEYS, "")))
+    let mut text = render::table(&rows, &KEYS, "");
+    for row in &rows {
+        let Some(price) = &row.price else { continue };
+        text.push_str(&format!("\nOn {}, rules in dollars count it {}.", row.network, in_words(price)));
+    }
+    Ok(Output::new(token, text))
 }
 
 fn remove(mut client: Client, token: String) -> Result<Output> {

@@ -44,5 +44,9 @@ pub fn rows(statement: &Statement, period: &Timespan) -> Result<String> {
         line["amount"] = row.signed_amount.to_string().into();
         lines.push(line);
     }
-    spreadsheet::csv_with_signs(&lines, &COLUMNS, &["amount"])
+    let mut columns = COLUMNS.to_vec();
+    if statement.rows.iter().any(|row| row.value_usd.is_some() || row.fee_usd.is_some()) {
+        columns.extend(["value_usd", "fee_usd"]);
+    }
+    spreadsheet::csv_with_signs(&lines, &columns, &["amount"])
 }

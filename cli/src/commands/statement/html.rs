@@ -150,8 +150,11 @@ fn movement(row: &StatementRow, period: &Timespan, names_account: bool) -> Vec<H
         with_lines(variant_name(&row.kind), &[("minor", row.agent.clone())]).within("td", ""),
         with_lines(row.contact.as_deref().unwrap_or_default(), &party).within("td", "text"),
         with_lines(row.memo.as_deref().unwrap_or_default(), &details).within("td", "text"),
-        with_lines(amount, &[("minor", fee)])
-            .within("td", if is_income { "number income" } else { "number" }),
+        with_lines(
+            amount,
+            &[("minor", row.value_usd.map(|value| format!("worth {value} USD"))), ("minor", fee)],
+        )
+        .within("td", if is_income { "number income" } else { "number" }),
     ]
 }
 

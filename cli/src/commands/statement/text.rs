@@ -10,13 +10,14 @@ use super::wording;
 use crate::output::render;
 
 const MEMO_CHARS: usize = 40;
-const ROW_COLUMNS: [&str; 15] = [
+const ROW_COLUMNS: [&str; 16] = [
     "time",
     "wallet",
     "network",
     "kind",
     "amount",
     "asset",
+    "value_usd",
     "fee",
     "agent",
     "counterparty",
@@ -40,6 +41,7 @@ struct RowLine<'a> {
     kind: MovementKind,
     amount: String,
     asset: &'a str,
+    value_usd: Option<Amount>,
     fee: Option<String>,
     agent: Option<&'a str>,
     counterparty: Option<&'a str>,
@@ -85,6 +87,7 @@ fn row_line<'a>(row: &'a StatementRow, period: &Timespan, names_account: bool) -
         kind: row.kind,
         amount: wording::with_sign(row.signed_amount),
         asset: &row.asset,
+        value_usd: row.value_usd,
         fee: wording::fee(row),
         agent: row.agent.as_deref(),
         counterparty: row.contact.as_deref().or(row.counterparty.as_deref()),

@@ -35,7 +35,8 @@ pub fn with_sign(amount: SignedAmount) -> String {
 }
 
 pub fn fee(row: &StatementRow) -> Option<String> {
-    (!row.fee.is_zero()).then(|| format!("{} {}", row.fee, row.fee_asset))
+    let worth = row.fee_usd.map(|value| format!(" ({value} USD)")).unwrap_or_default();
+    (!row.fee.is_zero()).then(|| format!("{} {}{worth}", row.fee, row.fee_asset))
 }
 
 /// Whether the rows need to say which wallet and network they are of.

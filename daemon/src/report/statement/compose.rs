@@ -129,6 +129,8 @@ impl Composer<'_> {
         let period = self.period;
         let asked_at = payment.map(|payment| payment.created_at).filter(|time| period.contains(*time));
         let signed_amount = movement.signed_amount(token.decimals);
+        let fee = Amount::from_base(movement.fee.amount, fee_token.decimals);
+        let value_of = |token: &Token, amount| payment?.prices.value_of(&token.asset, amount);
         Ok(StatementRow {
             time: origin.time.or(asked_at).unwrap_or(period.since),
             time_is_estimate: origin.time.is_none(),
@@ -145,8 +147,10 @@ impl Composer<'_> {
             asset_id: token.asset.id.clone(),
             amount: signed_amount.magnitude(),
             signed_amount,
-            fee: Amount::from_base(movement.fee.amount, fee_token.decimals),
+            fee,
             fee_asset: fee_token.symbol.clone(),
+            value_usd: value_of(token, signed_amount.magnitude()),
+            fee_usd: value_of(fee_token, fee),
             reference: payment.and_then(|payment| payment.reference.clone()),
             memo: payment.and_then(|payment| payment.memo.clone()).or(origin.senders_memo.clone()),
             category: payment.and_then(|payment| payment.category.clone()),

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use agentpay_ledger::Payment;
-use agentpay_policy::Payer;
+use agentpay_policy::{Payer, Prices};
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::books::MovementKind;
 use agentpay_protocol::call::Direction;
@@ -59,6 +59,7 @@ pub struct Details {
     pub note: Option<String>,
     pub voters: Vec<String>,
     pub batch_approval: Option<Uuid>,
+    pub prices: Prices,
 }
 
 pub fn details(payment: &Payment) -> Arc<Details> {
@@ -75,6 +76,7 @@ pub fn details(payment: &Payment) -> Arc<Details> {
         note: payment.note.clone(),
         voters: voters(payment),
         batch_approval: batch_approval(payment),
+        prices: payment.action.prices.clone(),
     })
 }
 

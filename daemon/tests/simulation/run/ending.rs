@@ -47,8 +47,12 @@ impl Run {
 
     fn spend_what_is_left(&mut self, memo: &str) {
         let engine = Arc::clone(&self.daemon.engine);
-        let left =
-            self.daemon.drive(report::budget(&engine.ledger, Principal::Admin, None)).unwrap()[0].remaining;
+        let budget =
+            self.daemon.drive(report::budget(&engine.ledger, Principal::Admin, None)).unwrap().remove(0);
+        let left = match budget.currency {
+            Some(_) => crate::feed::most_tokens(budget.remaining),
+            None => budget.remaining,
+        };
         if left.is_zero() {
             return;
         }

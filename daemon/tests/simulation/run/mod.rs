@@ -84,6 +84,9 @@ impl Run {
         let troubles: Vec<Trouble> = TROUBLES.into_iter().filter(|_| dice.bool()).collect();
 
         let (home, mut settings) = Home::new(dice.u64(..), rules());
+        if seed % 4 == 3 {
+            crate::feed::count_in_dollars(&mut settings);
+        }
         home.outside.get().is_pruned = dice.u8(..5) == 0;
         if !troubles.contains(&Trouble::Restore) && dice.u8(..3) == 0 {
             settings.wallets[0].outside_spends = Some(OutsideSpends::Alert);

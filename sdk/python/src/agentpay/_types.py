@@ -125,6 +125,7 @@ class _Payment(_Summary):
 class Payment(_Payment, total=False):
     idempotency_key: str
     reserved: bool
+    value_usd: str  # Under a rule in dollars.
     memo: str
     category: str
     reference: str
@@ -146,11 +147,15 @@ class Payment(_Payment, total=False):
     expires_at: str
 
 
-class Forecast(_Summary):
+class _Forecast(_Summary):
     decision: Literal["allow", "approve"]
     approval_reasons: list[str]
     rules: list[str]
     max_fee: str | None
+
+
+class Forecast(_Forecast, total=False):
+    value_usd: str
 
 
 class _Balance(TypedDict):
@@ -185,6 +190,8 @@ class Budget(_Budget, total=False):
     only_for: str
     per_tx: str
     approve_above: str
+    currency: Literal["USD"]
+    tokens: list[str]
 
 
 class Spendable(TypedDict):
@@ -307,7 +314,7 @@ MovementKind = Literal[
 ]
 
 
-class StatementRow(TypedDict):
+class _StatementRow(TypedDict):
     time: str
     time_is_estimate: bool
     direction: Literal["in", "out"]
@@ -334,6 +341,11 @@ class StatementRow(TypedDict):
     block_number: int | None
     payment_id: str | None
     description: str
+
+
+class StatementRow(_StatementRow, total=False):
+    value_usd: str
+    fee_usd: str
 
 
 class StatementBalance(TypedDict):
