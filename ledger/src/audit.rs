@@ -5,7 +5,7 @@ use agentpay_protocol::{Code, Error, Result};
 use rusqlite::params;
 use serde_json::{Value, json};
 
-use crate::tx::from_json;
+use crate::packing::Stored;
 use crate::{Tx, day_of};
 
 /// How often a day an agent can cause an entry that costs it nothing. More would let it fill the disk.
@@ -17,7 +17,7 @@ impl Tx<'_> {
         let chain = self.row(last, [], |row| Ok(AuditChain { entries: row.get(0)?, head: row.get(1)? }))?;
         let chain = chain.unwrap_or_default();
         let body = json!({ "at": self.now, "actor": actor, "event": event, "detail": detail }).to_string();
-        let row = params![chain.entries + 1, &body, chain.link(&body)];
+        let row = params![chain.entries + 1, Stored::packed(&body)?, chain.link(&body)];
         self.execute("INSERT INTO audit VALUES (?1, ?2, ?3)", row)?;
         Ok(())
     }
@@ -67,13 +67,13 @@ impl Tx<'_> {
     pub fn audit_entries(&self, after: u64, limit: u32, newest: bool) -> Result<Vec<AuditEntry>> {
         let order = if newest { "DESC" } else { "ASC" };
         let query = format!("SELECT seq, body, hash FROM audit WHERE seq > ?1 ORDER BY seq {order} LIMIT ?2");
-        let mut rows: Vec<(u64, String, String)> = self.rows(&query, (after, limit), |row| row.try_into())?;
+        let mut rows: Vec<(u64, Stored, String)> = self.rows(&query, (after, limit), |row| row.try_into())?;
         if newest {
             rows.reverse();
         }
         let mut entries = Vec::new();
         for (seq, body, hash) in rows {
-            entries.push(AuditEntry { seq, hash, entry: from_json(&body)? });
+            entries.push(AuditEntry { seq, hash, entry: body.read()? });
         }
         Ok(entries)
     }

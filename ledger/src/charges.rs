@@ -12,7 +12,8 @@ use serde::{Deserialize, Serialize};
 
 use crate::Tx;
 use crate::meter_cache::{READ_AHEAD, Stretch};
-use crate::tx::{from_json, storage, to_json};
+use crate::packing::Stored;
+use crate::tx::{storage, to_json};
 
 /// A charge that has not settled. It counts in every window until it does.
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -148,12 +149,11 @@ impl Tx<'_> {
         let mut statement = self.connection.prepare(query).map_err(storage)?;
         let mut rows = statement.query([self.earliest_start(new_meters)]).map_err(storage)?;
         while let Some(row) = rows.next().map_err(storage)? {
-            let (measure, footprint, amount, settled_at): (String, String, Vec<u8>, Option<i64>) =
+            let (measure, footprint, amount, settled_at): (String, Stored, Vec<u8>, Option<i64>) =
                 row.try_into().map_err(storage)?;
             let measure: Measure = serde_json::from_value(measure.into()).map_err(storage)?;
             let amount = decode_amount(Some(amount))?;
-            for (meter, amount) in self.config.rules.meters(measure, &from_json(&footprint)?).counting(amount)
-            {
+            for (meter, amount) in self.config.rules.meters(measure, &footprint.read()?).counting(amount) {
                 if !new_meters.contains_key(&meter.id) {
                     continue;
                 }
@@ -173,7 +173,9 @@ impl Tx<'_> {
         amount: Amount,
         settled_at: Option<i64>,
     ) -> Result<i64> {
-        let row = params![variant_name(&measure), to_json(footprint)?, amount.to_bytes(), settled_at];
+        let text = to_json(footprint)?;
+        let footprint = if settled_at.is_some() { Stored::packed(&text)? } else { Stored::Text(text) };
+        let row = params![variant_name(&measure), footprint, amount.to_bytes(), settled_at];
         self.execute("INSERT INTO charges VALUES (NULL, ?1, ?2, ?3, ?4)", row)?;
         Ok(self.connection.last_insert_rowid())
     }

@@ -9,7 +9,8 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use uuid::Uuid;
 
-use crate::tx::{Tx, from_json, to_json};
+use crate::packing::Stored;
+use crate::tx::{Tx, to_json};
 use crate::{Blame, Mandate, Payment};
 
 /// Stands for the paired chat among the receivers.
@@ -35,7 +36,7 @@ impl Tx<'_> {
         let event = Event { id: Uuid::now_v7(), seq, kind: kind.into(), timestamp: self.now, data };
         self.execute(
             "INSERT INTO events VALUES (?1, ?2, ?3, ?4)",
-            params![seq, self.now.as_millisecond(), audience, to_json(&event)?],
+            params![seq, self.now.as_millisecond(), audience, Stored::packed(&to_json(&event)?)?],
         )?;
         self.has_news.set(true);
         let settings = &self.config.settings;
@@ -101,8 +102,8 @@ impl Tx<'_> {
     /// Oldest first, each with its audience.
     pub fn events_after(&self, seq: u64, limit: u32) -> Result<Vec<(String, Event)>> {
         let query = "SELECT audience, body FROM events WHERE seq > ?1 ORDER BY seq LIMIT ?2";
-        let rows = self.rows(query, (seq.min(1 << 62), limit), |row| <(String, String)>::try_from(row))?;
-        rows.into_iter().map(|(audience, body)| Ok((audience, from_json(&body)?))).collect()
+        let rows = self.rows(query, (seq.min(1 << 62), limit), |row| <(String, Stored)>::try_from(row))?;
+        rows.into_iter().map(|(audience, body)| Ok((audience, body.read()?))).collect()
     }
 
     /// The newest event stays, so that its number is not used again.

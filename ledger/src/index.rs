@@ -8,7 +8,7 @@ use std::ops::Range;
 use agentpay_protocol::Result;
 use rusqlite::params;
 
-use crate::tx::from_json;
+use crate::packing::Stored;
 use crate::{Payment, Tx, Unread, Way};
 
 /// Two ranges of the index by stage, which leave out the long run of closed payments.
@@ -75,10 +75,10 @@ impl Tx<'_> {
     pub fn index_some(&self, most: u32, entry_of: fn(&Payment) -> IndexEntry) -> Result<()> {
         let query = "SELECT seq, body FROM unindexed CROSS JOIN payments USING (seq)
                      ORDER BY unindexed.seq LIMIT ?1";
-        let waiting: Vec<(i64, String)> = self.rows(query, [most], |row| row.try_into())?;
+        let waiting: Vec<(i64, Stored)> = self.rows(query, [most], |row| row.try_into())?;
         let Some(&(last, _)) = waiting.last() else { return Ok(()) };
         for (seq, body) in waiting {
-            let payment: Payment = from_json(&body)?;
+            let payment: Payment = body.read()?;
             let entry = entry_of(&payment);
             let tokens: Vec<String> = entry.terms.iter().map(|term| token(term)).collect();
             let insert = "INSERT OR REPLACE INTO payment_terms (rowid, terms) VALUES (?1, ?2)";

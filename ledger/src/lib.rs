@@ -24,6 +24,7 @@ mod lanes;
 mod legacy_redo_log;
 mod mark;
 mod meter_cache;
+mod packing;
 mod payment;
 mod payment_cache;
 mod payments;

@@ -6,7 +6,8 @@ use jiff::Timestamp;
 use rusqlite::params;
 use uuid::Uuid;
 
-use crate::tx::{from_json, storage, to_json};
+use crate::packing::Stored;
+use crate::tx::{storage, to_json};
 use crate::{Lane, Payment, Stage, Tx};
 
 /// Denied payments kept for each top-level agent.
@@ -20,12 +21,18 @@ pub enum Way {
 }
 
 /// A stored payment, for whoever asked to parse. That keeps a long search off the writer's thread.
-pub struct Unread(pub(crate) String);
+pub struct Unread(pub(crate) Stored);
 
 impl Unread {
     pub fn read(&self) -> Result<Payment> {
-        from_json(&self.0)
+        self.0.read()
     }
+}
+
+/// An open payment is written several times, and somebody waits for each.
+fn body_of(payment: &Payment) -> Result<Stored> {
+    let text = to_json(payment)?;
+    if payment.stage() == Stage::Closed { Stored::packed(&text) } else { Ok(Stored::Text(text)) }
 }
 
 impl Tx<'_> {
@@ -59,10 +66,13 @@ impl Tx<'_> {
         if stored == Some(indexed(payment)) {
             self.execute(
                 "UPDATE payments SET body = ?2 WHERE id = ?1",
-                params![payment.id.as_bytes(), to_json(payment)?],
+                params![payment.id.as_bytes(), body_of(payment)?],
             )?;
+        } else if stage == Stage::Closed {
+            let position = self.free_row(payment.id)?;
+            self.write_row(payment, position)?;
         } else {
-            self.write_row(payment)?;
+            self.write_row(payment, None)?;
         }
         if stage == Stage::Denied {
             self.execute(
@@ -80,9 +90,18 @@ impl Tx<'_> {
         Ok(())
     }
 
-    fn write_row(&self, payment: &Payment) -> Result<()> {
+    /// A row that shrinks where it lies keeps its whole page. Returns its position, if it has one.
+    fn free_row(&self, id: Uuid) -> Result<Option<i64>> {
+        let position = self.position_of(id)?;
+        // A trigger takes it out of the count of open payments.
+        self.execute("UPDATE payments SET stage = 'closed' WHERE seq = ?1", params![position])?;
+        self.execute("DELETE FROM payments WHERE seq = ?1", params![position])?;
+        Ok(position)
+    }
+
+    fn write_row(&self, payment: &Payment, position: Option<i64>) -> Result<()> {
         self.execute(
-            "INSERT INTO payments VALUES (NULL, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)
+            "INSERT INTO payments VALUES (?13, ?1, ?2, ?3, ?4, ?5, ?6, ?7, ?8, ?9, ?10, ?11, ?12)
              ON CONFLICT (id) DO UPDATE SET stage = ?6, nonce = ?7, idempotency_key = ?9, replay_until = ?10,
                  asked_approval = ?11, body = ?12",
             params![
@@ -97,7 +116,8 @@ impl Tx<'_> {
                 payment.idempotency_key,
                 payment.replay_until.map(Timestamp::as_millisecond),
                 payment.approval.is_some(),
-                to_json(payment)?,
+                body_of(payment)?,
+                position,
             ],
         )
         .map(drop)
@@ -229,9 +249,9 @@ impl Tx<'_> {
             self.connection.prepare("SELECT body FROM payments WHERE stage = ?1").map_err(storage)?;
         for stage in Stage::LIVE {
             for body in
-                query.query_map([variant_name(&stage)], |row| row.get::<_, String>(0)).map_err(storage)?
+                query.query_map([variant_name(&stage)], |row| row.get::<_, Stored>(0)).map_err(storage)?
             {
-                visit(from_json(&body.map_err(storage)?)?)?;
+                visit(body.map_err(storage)?.read()?)?;
             }
         }
         Ok(())

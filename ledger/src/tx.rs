@@ -11,6 +11,7 @@ use serde::de::DeserializeOwned;
 use uuid::Uuid;
 
 use crate::meter_cache::MeterCache;
+use crate::packing::Stored;
 use crate::payment_cache::PaymentCache;
 use crate::{Blame, Committed, Compile, Config, Headings, Settings};
 
@@ -139,13 +140,13 @@ impl Tx<'_> {
 
     /// The rows of a query whose one column is JSON.
     pub(crate) fn documents<T: DeserializeOwned>(&self, sql: &str, params: impl Params) -> Result<Vec<T>> {
-        let texts: Vec<String> = self.rows(sql, params, |row| row.get(0))?;
-        texts.iter().map(|text| from_json(text)).collect()
+        let stored: Vec<Stored> = self.rows(sql, params, |row| row.get(0))?;
+        stored.iter().map(Stored::read).collect()
     }
 
     pub(crate) fn document<T: DeserializeOwned>(&self, sql: &str, params: impl Params) -> Result<Option<T>> {
-        match self.row(sql, params, |row| row.get::<_, String>(0))? {
-            Some(text) => Ok(Some(from_json(&text)?)),
+        match self.row(sql, params, |row| row.get::<_, Stored>(0))? {
+            Some(stored) => Ok(Some(stored.read()?)),
             None => Ok(None),
         }
     }

@@ -1,5 +1,6 @@
 -- The settings and payments may now name treasuries, keys outside the vault, user operations and limits in
 -- dollars. An earlier version would forget those when it saves the settings.
+-- Closed payments, settled charges, events and audit entries may now be blobs that SQL cannot read.
 
 -- Indexes over closed payments, for searches and statements. They are filled off the way of a payment.
 CREATE VIRTUAL TABLE payment_terms USING fts5(
