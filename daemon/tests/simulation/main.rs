@@ -67,6 +67,8 @@ fn the_invariants_hold_with_a_treasury() {
 #[test]
 fn a_seed_replays_to_the_same_chain() {
     for seed in 0..20 {
-        assert_eq!(run::simulate(seed, false), run::simulate(seed, false), "seed {seed}");
+        seeds::on_large_stack(|| {
+            assert_eq!(run::simulate(seed, false), run::simulate(seed, false), "seed {seed}")
+        });
     }
 }

@@ -8,6 +8,16 @@ use std::sync::atomic::Ordering::SeqCst;
 /// How often each kind of event happened.
 pub type Reached = BTreeMap<String, usize>;
 
+/// As much as the daemon's own workers have.
+const STACK_BYTES: usize = 16 * 1024 * 1024;
+
+/// A purchase takes more stack than a test's thread has, in a build with little optimisation.
+pub fn on_large_stack(work: impl FnOnce() + Send) {
+    std::thread::scope(|scope| {
+        std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work).unwrap();
+    });
+}
+
 fn variable(name: &str) -> Option<u64> {
     std::env::var(name).ok().map(|value| value.parse().unwrap())
 }
@@ -16,7 +26,7 @@ fn variable(name: &str) -> Option<u64> {
 /// whether to print its steps.
 pub fn run_all(usual_seeds: u64, events: &[String], simulate: fn(u64, bool) -> Reached) {
     if let Some(seed) = variable("SIM_SEED") {
-        return drop(simulate(seed, true));
+        return on_large_stack(|| drop(simulate(seed, true)));
     }
     let first = variable("SIM_FIRST").unwrap_or(0);
     let seeds = variable("SIM_SEEDS").unwrap_or(usual_seeds);
@@ -41,7 +51,7 @@ pub fn run_all(usual_seeds: u64, events: &[String], simulate: fn(u64, bool) -> R
     };
     std::thread::scope(|scope| {
         for _ in 0..std::thread::available_parallelism().map_or(1, usize::from) {
-            scope.spawn(work);
+            std::thread::Builder::new().stack_size(STACK_BYTES).spawn_scoped(scope, work).unwrap();
         }
     });
     let failure = first_failure.into_inner();
