@@ -77,6 +77,9 @@ fn every_command_in_the_skill_works() {
         if line.contains("=SUBAGENT_TOKEN") {
             assert_eq!(ran.json["agent"], "model/helper");
         }
+        if line.contains("--idempotency-key order-17") {
+            values.insert("HASH", text(&ran.json["tx_hash"]));
+        }
         for (name, key) in FROM_RESULTS {
             if let Some(value) = ran.json[key].as_str() {
                 values.insert(name, value.into());

@@ -85,6 +85,11 @@ pub enum Command {
     Bill(bill::Bill),
     /// Ask for money, with a link and a QR code
     Request(receive::Request),
+    /// Check that somebody's transaction really made a payment, and whether it is final
+    Verify(crate::commands::verify::Verify),
+    /// Look up an ENS name or an ERC-8004 agent, or register this wallet as one
+    #[command(subcommand)]
+    Identity(crate::commands::identity::Identity),
     /// Show how to put money into the wallet
     Fund(fund::Fund),
     /// List the contacts, or propose one

@@ -144,6 +144,8 @@ fn dispatch(context: &Context, command: Command) -> Result<Output> {
         Command::Schedule(command) => schedule::run(context, command, context.global.vault_password_stdin),
         Command::Bill(command) => bill::run(context, command, context.global.vault_password_stdin),
         Command::Request(args) => receive::run(context, args),
+        Command::Verify(args) => commands::verify::run(context, args),
+        Command::Identity(command) => commands::identity::run(context, command),
         Command::Fund(args) => fund::run(context, args),
         Command::Services(command) => commands::services::run(context, command),
         Command::Contact { command } => proposals::contact(context, command),

@@ -19,6 +19,7 @@ use futures_util::future::BoxFuture;
 
 use crate::family::Family;
 use crate::nodes::Connector;
+use crate::registries::Lookups;
 
 pub const RAILS: Rails = Rails(&[&Evm, &Solana]);
 
@@ -46,7 +47,11 @@ pub fn is_built_in(network: &Network) -> bool {
 }
 
 pub fn networks(ledger: &Ledger, nodes: Arc<dyn Connector>) -> Networks {
-    Networks { rails: RAILS, connector: Arc::new(Chains { nodes, caches: ChainCaches::new(ledger) }) }
+    let lookups = Lookups { ledger: ledger.clone(), nodes: Arc::clone(&nodes) };
+    Networks {
+        rails: RAILS,
+        connector: Arc::new(Chains { nodes, lookups, caches: ChainCaches::new(ledger) }),
+    }
 }
 
 /// Through the saved endpoints, for reading that no payment waits for.
@@ -61,6 +66,7 @@ pub fn chain_in_background(
 
 struct Chains {
     nodes: Arc<dyn Connector>,
+    lookups: Lookups,
     caches: ChainCaches,
 }
 
@@ -102,5 +108,9 @@ impl agentpay_rail::Connector for Chains {
 
     fn pause(&self, length: Duration) -> BoxFuture<'static, ()> {
         self.nodes.pause(length)
+    }
+
+    fn registries(&self) -> Option<&dyn agentpay_rail::Registries> {
+        Some(&self.lookups)
     }
 }

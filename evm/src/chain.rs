@@ -27,6 +27,7 @@ use crate::price_feeds;
 use crate::pricing::{self, per_gas};
 use crate::quote::{Quoter, check_decimals};
 use crate::quote_authorization::{check_authorization, draft_authorization};
+use crate::received::received;
 use crate::refusal::{classify, stated_minimum};
 use crate::simulate::estimate_gas;
 use crate::tempo;
@@ -134,6 +135,17 @@ impl Chain for EvmChain {
 
     async fn unverified_receipt(&self, transaction: &WatchedTransaction) -> Result<Option<Mined>> {
         unverified_receipt(&self.node, transaction).await
+    }
+
+    async fn received(
+        &self,
+        typed_id: &str,
+        payee: &AccountId,
+        token: Option<&AccountId>,
+    ) -> Result<Option<agentpay_rail::Received>> {
+        let hash = crate::address::parse_hash(typed_id)?;
+        let confirmations = self.network.confirmations;
+        received(&self.node, confirmations, hash, address(payee)?, optional_address(token)?).await
     }
 
     fn rotate(&self) {

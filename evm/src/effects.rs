@@ -11,7 +11,7 @@ use crate::node::{At, Log, Receipt, RpcResult};
 use crate::treasury_abi::owner_drawn_on;
 
 /// From the Glamsterdam upgrade on, each move of the coin is logged as a transfer of this token (EIP-7708).
-const COIN_LOGGER: Address = address!("0xfffffffffffffffffffffffffffffffffffffffe");
+pub(crate) const COIN_LOGGER: Address = address!("0xfffffffffffffffffffffffffffffffffffffffe");
 
 /// A move of the coin is no flow: it is counted as its transaction's value.
 pub fn read(log: &Log) -> Option<Flow> {

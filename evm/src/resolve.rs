@@ -14,6 +14,7 @@ use serde_json::Value;
 use crate::address::{canonical, parse_data};
 use crate::calldata::{self, Flow, Meaning};
 use crate::convert::{account, address, optional_address};
+use crate::erc8004;
 use crate::node::Message;
 use crate::typed_data;
 
@@ -37,6 +38,16 @@ pub fn resolve(chain_id: u64, wallet: Address, order: Order) -> Result<Draft> {
         Order::Call { to, value, data_hex, delegate } => {
             let message = call(optional_address(to.as_ref())?, value, parse_data(&data_hex)?);
             transaction(&message, optional_address(delegate.as_ref())?)
+        }
+        Order::Register { uri, agent_id } => {
+            let registry = erc8004::Registries::on(chain_id)?.identity;
+            let data = erc8004::registration(&uri, agent_id)?;
+            let draft = transaction(&call(Some(registry), U256::ZERO, data), None)?;
+            let words = match agent_id {
+                Some(id) => format!("give the ERC-8004 agent {id} the file {}", quoted(&uri)),
+                None => format!("register as an ERC-8004 agent with the file {}", quoted(&uri)),
+            };
+            Ok(Draft { steps: vec![Step::Other(words)], ..draft })
         }
         Order::Authorize { scheme, flow, valid_for, deadline, nonce } => {
             let label = format!("sign a {}", variant_name(&scheme).replace('_', " "));

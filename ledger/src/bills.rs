@@ -43,6 +43,9 @@ pub struct Bill {
     pub also_added_by: Vec<Uuid>,
     pub asset: Asset,
     pub to: String,
+    /// The public registry's name by which `to` was given.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub payee_name: Option<String>,
     /// The contact that had this address when the bill was added.
     pub contact: Option<String>,
     /// That of the transfer that pays it.

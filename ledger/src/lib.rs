@@ -57,7 +57,7 @@ pub use handle::Ledger;
 pub use ids::PaymentKey;
 pub use index::{IndexEntry, Reach, Span, Terms};
 pub use lanes::{Lane, LaneState, Lease};
-pub use payment::{Delegation, Deposit, Grant, Payment, Stage};
+pub use payment::{Delegation, Deposit, Grant, NamedPayee, Payment, Stage};
 pub use payments::{Unread, Way};
 pub use permissions::FOR_GOOD;
 pub use proposals::Proposal;

@@ -72,6 +72,13 @@ pub struct Deposit {
     pub is_closing: bool,
 }
 
+/// A public registry's name, with the account that it had when it was read.
+#[derive(Clone, Debug, Serialize, Deserialize)]
+pub struct NamedPayee {
+    pub name: String,
+    pub account: AccountId,
+}
+
 /// An allowance that is in force on chain, or a deposit that lies in a channel.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct Grant {
@@ -149,6 +156,8 @@ pub struct Payment {
     /// The reference keys of the link that it pays, if that link asks for one certain amount.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub link_references: Vec<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub named_payee: Option<NamedPayee>,
     pub broadcast: bool,
     pub options: TransactionOptions,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -250,6 +259,7 @@ impl Payment {
             filed_under: None,
             attachments: Vec::new(),
             link_references: Vec::new(),
+            named_payee: None,
             broadcast: false,
             options: TransactionOptions::default(),
             rpc_url: None,

@@ -53,6 +53,9 @@ pub struct Schedule {
     pub agent: Uuid,
     pub asset: Asset,
     pub to: String,
+    /// The public registry's name by which `to` was given.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub payee_name: Option<String>,
     pub amount: Amount,
     pub recurrence: Recurrence,
     pub catch_up: CatchUp,

@@ -13,7 +13,9 @@ use crate::freeze::require_not_frozen;
 use crate::funds::require_funds;
 use crate::principal::{live_agent, require_scopes_for};
 use crate::quote::Quoted;
-use crate::{bills, ending, lost_payments, mandate, reference, seller_history, treasury, votes, work};
+use crate::{
+    bills, ending, lost_payments, mandate, payees, reference, seller_history, treasury, votes, work,
+};
 
 /// With this many payments of a wallet under way, they share a reading of the fees.
 const BUSY_FROM: u32 = 4;
@@ -43,6 +45,7 @@ pub(crate) fn decide<'rules>(
     if let Some(bill) = bills::bill_of(tx, payment)? {
         more_reasons.extend(bills::reasons_to_ask(tx, rails, &bill)?);
     }
+    more_reasons.extend(payees::changed_account(tx, rails, payment)?);
     let steps = work::hold_and_judge_steps(tx, config, payment)?;
     let mut ruling = authorize(&config.rules, action, tx, tx.now, more_reasons);
     ending::release_steps(tx, payment)?;
@@ -148,6 +151,7 @@ pub(crate) fn screen(tx: &Tx, rails: Rails, payment: &Payment) -> Result<Traffic
     let mut action = payment.action.clone();
     action.fee = None;
     action.prices = Prices::default();
+    action.ratings.clear();
     if let Plan::Transaction { message, .. } = payment.plan()? {
         let context = NetworkContext::of(rails, &config.settings, &action.network)?;
         let least = context.rail.price_of_options(&payment.options);

@@ -92,10 +92,12 @@ fn is_same_request(earlier: &Payment, draft: &Payment) -> bool {
     let (then, now) = (&earlier.summary, &draft.summary);
     // Decimals differ between networks, and the amount may have been given in either unit.
     let is_same_amount = then.amount == now.amount || then.amount_wei == now.amount_wei;
-    is_same_amount
-        && then.command == now.command
-        && then.counterparty == now.counterparty
-        && earlier.labels == draft.labels
+    // A name may have another address on each network.
+    let is_same_payee = match (&earlier.named_payee, &draft.named_payee) {
+        (Some(first), Some(second)) if first.name == second.name => true,
+        _ => then.counterparty == now.counterparty,
+    };
+    is_same_amount && then.command == now.command && is_same_payee && earlier.labels == draft.labels
 }
 
 /// Refuses a request without a key that may be the retry of a payment on another network.

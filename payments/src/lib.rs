@@ -35,6 +35,7 @@ mod networks;
 mod nonce;
 pub mod outside;
 mod pay;
+pub mod payees;
 mod planned;
 pub mod preview;
 pub mod prices;

@@ -51,6 +51,9 @@ impl Transfer<'_> {
 
 /// Who has agreed to the payment beforehand. The admin's own orders count as the password does.
 pub(crate) fn consent(tx: &Tx, payment: &Payment) -> Result<Consent> {
+    if payment.action.outdated_name.is_some() {
+        return Ok(Consent::default());
+    }
     if matches!(payment.mandate, Some(Mandate::Schedule { .. } | Mandate::TopUp { .. })) {
         return Ok(Consent { signers: Vec::new(), by_password: true });
     }

@@ -181,10 +181,13 @@ pub fn address(
     }
     let Some(contact) = settings.contacts.iter().find(|contact| same(&contact.name, typed)) else {
         let formats: Vec<&str> = families.iter().map(|rail| rail.account_format()).collect();
-        let hint = format!(
+        let mut hint = format!(
             "write {}; an admin adds a contact with `agentpay admin contact add`",
             formats.join(", or ")
         );
+        if typed.contains('.') {
+            hint.push_str(", which also takes an ENS name");
+        }
         return Err(
             Error::invalid(format!("{} is neither an address nor a contact", quoted(typed))).hint(hint)
         );

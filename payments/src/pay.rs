@@ -28,7 +28,9 @@ use crate::record::{note_readings, record};
 use crate::resolve::resolve_drawing;
 use crate::sign::Signing;
 use crate::ticket::Ticket;
-use crate::{approval, default_network, denial, ending, float, names, prices, reference, treasury, work};
+use crate::{
+    approval, default_network, denial, ending, float, names, payees, prices, reference, treasury, work,
+};
 
 /// Others may use up a refill before the payment that asked for it has its turn.
 const MOST_REFILLS: usize = 8;
@@ -256,7 +258,7 @@ impl Payments {
         let drafted = if spend.network.is_empty() {
             self.draft_on_default_network(&ticket, spend).await
         } else {
-            self.draft(&ticket, spend)
+            self.draft(&ticket, spend).await
         };
         let draft = match drafted {
             Ok(draft) => draft,
@@ -280,18 +282,18 @@ impl Payments {
         Ok(Paid::Payment(Box::new(found)))
     }
 
-    fn draft(&self, ticket: &Ticket, spend: Spend) -> Result<Payment> {
+    async fn draft(&self, ticket: &Ticket, mut spend: Spend) -> Result<Payment> {
         let settings = &self.ledger.config().settings;
         let now = self.ledger.clock().now();
         let agent = ticket.principal.agent(settings, now)?;
-        let draft = resolve_drawing(
-            self.networks.rails,
-            settings,
-            settings.payer(agent),
-            Some(agent.id),
-            spend,
-            now,
-        )?;
+        let payer = settings.payer(agent);
+        let Self { ledger, networks, callers, .. } = self;
+        let named =
+            Box::pin(payees::fix_recipient(ledger, networks, callers, agent.id, &payer, &mut spend)).await?;
+        let mut draft = resolve_drawing(self.networks.rails, settings, payer, Some(agent.id), spend, now)?;
+        if let Some(named) = named {
+            named.apply(self.networks.rails, &mut draft);
+        }
         require_scopes_for(settings, agent, &draft, draft.plan()?)?;
         Ok(draft)
     }
@@ -307,7 +309,7 @@ impl Payments {
         let choose =
             move |tx: &mut Tx| default_network::for_spend(tx, rails, &agent, &operation, key.as_deref());
         spend.network = self.ledger.run(choose).await?;
-        let draft = self.draft(ticket, spend)?;
+        let draft = self.draft(ticket, spend).await?;
         if !may_be_keyless_retry {
             return Ok(draft);
         }

@@ -21,7 +21,7 @@ use crate::freeze::require_not_frozen;
 use crate::networks::Networks;
 use crate::outside::ChainCheck;
 use crate::prices::prices_for;
-use crate::{float, treasury, work};
+use crate::{float, payees, treasury, work};
 
 /// A call with more distinct effects than this cannot be shown to anybody.
 const MAX_EFFECTS: usize = 32;
@@ -86,16 +86,17 @@ pub fn offline_quote(context: &NetworkContext, payment: &Payment) -> Result<Opti
 }
 
 impl Quoter {
-    /// Also holds the chain against the ledger, where that is due.
     pub async fn quote(&self, payment: &Payment, traffic: Traffic) -> Result<Quoted> {
         let mut quoted = self.quote_in_tokens(payment, traffic).await?;
         let is_simulated = matches!(quoted.quote.plan, Plan::Transaction { simulated: true, .. });
         let (config, now) = (self.ledger.config(), self.ledger.clock().now());
         let pricing = prices_for(&self.networks, &config, &quoted.action, payment.steps(), is_simulated, now);
         quoted.action.prices = Box::pin(pricing).await?;
+        Box::pin(payees::read_registries(&self.ledger, &self.networks, payment, &mut quoted.action)).await?;
         Ok(quoted)
     }
 
+    /// Also holds the chain against the ledger, where that is due.
     async fn quote_in_tokens(&self, payment: &Payment, traffic: Traffic) -> Result<Quoted> {
         let config = self.ledger.config();
         let context = NetworkContext::of(self.networks.rails, &config.settings, &payment.action.network)?;

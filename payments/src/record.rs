@@ -19,7 +19,7 @@ use crate::nonce::{MAX_RIVALS, NonceAllocator};
 use crate::outside::nonces::save_mined_count;
 use crate::principal::actor_of;
 use crate::quote::{Funding, Quoted};
-use crate::{alerts, deposits, float, names, reserve, seller_history, shares, work};
+use crate::{alerts, deposits, float, names, payees, reserve, seller_history, shares, work};
 
 /// Keeps what a trusted node has said. It may change the settings, so it comes before the decision.
 pub fn note_readings(tx: &mut Tx, rails: Rails, payment: &Payment, quoted: &Quoted) -> Result<()> {
@@ -148,6 +148,7 @@ fn note_for_later_decisions(tx: &mut Tx, rail: &dyn Rail, payment: &mut Payment)
             tx.note_counterparty(&payment.action.payer, leg, payment.approval.is_some())?;
         }
     }
+    payees::note_allowed(tx, payment)?;
     seller_history::remember(tx, payment)
 }
 

@@ -132,7 +132,7 @@ fn command_of(operation: &Operation) -> &'static str {
         Operation::Transfer { .. } => "transfer",
         Operation::TransferNative { .. } => "transfer-native",
         Operation::Approve { .. } => "approve",
-        Operation::Call { .. } => "broadcast",
+        Operation::Call { .. } | Operation::Register { .. } => "broadcast",
         Operation::Authorize { .. } | Operation::Message { .. } | Operation::TypedData { .. } => "sign",
     }
 }
@@ -265,6 +265,7 @@ impl Resolver<'_> {
                 }
                 Ok(Order::Call { to, value: value_wei.0, data_hex, delegate })
             }
+            Operation::Register { uri, agent_id } => Ok(Order::Register { uri: uri.trim().into(), agent_id }),
             Operation::Authorize { scheme, token, to, amount, valid_for, deadline, nonce } => {
                 Ok(Order::Authorize {
                     scheme,

@@ -53,6 +53,16 @@ pub fn earlier(
     }
 }
 
+/// As [`earlier`], for an equal request only, and it claims nothing.
+pub(crate) fn peek(tx: &Tx, callers: &Callers, asked: &Asked, again: bool) -> Result<Option<Payment>> {
+    let found = match (&asked.key, asked.agent) {
+        (Some(key), Some(agent)) => tx.payment_with_key(agent, key)?,
+        _ if again => None,
+        _ => unclaimed(tx, callers, asked)?,
+    };
+    Ok(found.filter(|payment| payment.fingerprint == asked.fingerprint))
+}
+
 /// A call that a channel has paid for is no payment, and its key is taken all the same.
 fn require_no_call_with_key(tx: &Tx, agent: Uuid, key: &str, fingerprint: &str) -> Result<()> {
     match tx.call_with_key(agent, key)? {

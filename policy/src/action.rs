@@ -136,6 +136,13 @@ pub struct Action {
     /// Why it may be a mistake, whatever the rules say. A person decides then too.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub caution: Option<String>,
+    /// Why its recipient may no longer be the one that its name stands for. A person decides then, whatever
+    /// was agreed beforehand.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub outdated_name: Option<String>,
+    /// Of its recipients, for the rules that ask for a reputation.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub ratings: Vec<crate::Rating>,
     pub category: Option<String>,
     /// Host and path of the service that is paid.
     pub service: Option<String>,
@@ -215,6 +222,8 @@ impl Action {
             valid_for: None,
             doubt: None,
             caution: None,
+            outdated_name: None,
+            ratings: Vec::new(),
             category: None,
             service: None,
             purchasing: None,

@@ -122,6 +122,7 @@ fn decide_as_named(rules: &Rules, action: &Action, usage: &dyn Usage, now: Times
             violations.extend(case.cost.unpriced.iter().cloned());
             violations.extend(case.size_violations());
             violations.extend(case.party_violations());
+            violations.extend(crate::reputation::violations(case.rule, action));
             violations.extend(case.rule.calendar.violations(case.rule.name(), now));
         }
     }
@@ -209,7 +210,8 @@ fn default_asks(action: &Action, standings: &[Standing]) -> Vec<String> {
         Need::TypedData => Some("no limit can bound typed data that the daemon does not know".into()),
         Need::Call { .. } | Need::ContractCreation | Need::MessageSigning | Need::SignIn => None,
     });
-    lookalikes.chain(unbounded).chain(action.doubt.clone()).chain(action.caution.clone()).collect()
+    let noted = [&action.doubt, &action.caution, &action.outdated_name].into_iter().flatten().cloned();
+    lookalikes.chain(unbounded).chain(noted).collect()
 }
 
 fn lifetime_violation(rule: &str, most: Option<Period>, action: &Action) -> Option<Violation> {

@@ -192,6 +192,16 @@ impl Describer<'_> {
         }
         let words = "its recipient's trust level is below";
         self.add_limit(Deny, "min_trust", words, spec.min_trust.as_ref().map(variant_name));
+        if let Some(required) = &rule.reputation {
+            let when = format!(
+                "its recipient is neither trusted nor an ERC-8004 agent with a mean score of {} from at \
+                 least {} of {}",
+                required.score,
+                required.count,
+                accounts(&required.panel.reviewers, names)
+            );
+            self.add(Deny, "min_reputation", when);
+        }
         let least = spec.approve_below_trust.as_ref().map(variant_name);
         self.add_limit(Approve, "approve_below_trust", words, least);
         let when = "its recipient is no known contact and has not been paid before";

@@ -14,6 +14,7 @@ pub struct Rule {
     pub entry: Entry,
     pub pool: Pool,
     pub limits: Vec<Limit>,
+    pub reputation: Option<crate::RequiredReputation>,
     pub(crate) scope: Scope,
     pub(crate) calendar: Calendar,
     pub(crate) allow_tokens: Among<Asset>,

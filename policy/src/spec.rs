@@ -78,6 +78,17 @@ pub struct AllowedCall {
     pub function: List,
 }
 
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields, expecting = "{ score = \"80\", reviewers = [\"0x…\"] }")]
+pub struct MinReputation {
+    pub score: Amount,
+    pub reviewers: List,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub count: Option<Whole>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub tag: Option<String>,
+}
+
 macro_rules! rule_spec {
     ($($key:ident: $type:ty,)*) => {
         /// `docs/reference/policy.md` describes each key.
@@ -127,6 +138,7 @@ rule_spec! {
     allow_categories: List,
     deny_categories: List,
     min_trust: Trust,
+    min_reputation: MinReputation,
     require_memo: bool,
     require_session: bool,
     approve_above: Amount,

@@ -103,6 +103,9 @@ pub struct Bill {
     pub amount: Amount,
     /// The payee's address. It never changes.
     pub to: String,
+    /// The ENS or ERC-8004 name that had this address when the bill was added.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub payee_name: Option<String>,
     /// The name of the contact that has this address now.
     pub contact: Option<String>,
     /// The payee's name for it, such as an invoice number.

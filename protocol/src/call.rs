@@ -93,6 +93,10 @@ pub enum Call {
     RevokeSubAgent { agent: String },
     /// Reply: the node's answer, whose keys depend on the query.
     Rpc { network: Option<String>, rpc_url: Option<String>, query: RpcQuery },
+    /// Reply: [`verify::Verification`](crate::verify::Verification).
+    Verify(Box<crate::verify::Claim>),
+    /// Reply: [`payee::Payee`](crate::payee::Payee).
+    Payee(crate::payee::PayeeQuery),
     /// Tries the endpoints and tokens of one network, or of those in use.
     /// Reply: [`reply::Diagnosis`](crate::reply::Diagnosis).
     Doctor { network: Option<String> },
@@ -304,6 +308,11 @@ pub enum Operation {
         #[serde(default)]
         delegation_enabled: bool,
         delegate: Option<String>,
+    },
+    /// Registers the wallet as an agent whose file is at `uri`. With an id, that agent gets the new URI.
+    Register {
+        uri: String,
+        agent_id: Option<u64>,
     },
     /// A signature that lets `to` take tokens, good for `valid_for`.
     Authorize {

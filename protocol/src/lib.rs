@@ -31,6 +31,7 @@ pub mod network;
 pub mod paid_tool;
 pub mod passkey;
 pub mod password_proof;
+pub mod payee;
 pub mod payment_link;
 pub mod period;
 pub mod plan;
@@ -51,6 +52,7 @@ pub mod system_service;
 pub mod text;
 pub mod timespan;
 pub mod treasury;
+pub mod verify;
 pub mod view;
 pub mod words;
 

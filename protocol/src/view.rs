@@ -85,6 +85,9 @@ pub struct Payment {
     pub value_usd: Option<Amount>,
     #[serde(default)]
     pub direction: crate::call::Direction,
+    /// The ENS or ERC-8004 name by which its recipient was given.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub payee_name: Option<String>,
     pub wallet: String,
     pub agent: Option<String>,
     pub agent_key_id: Option<Uuid>,

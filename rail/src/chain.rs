@@ -16,6 +16,8 @@ use crate::history::History;
 use crate::observer::{Observer, WatchedTransaction};
 use crate::quote::{Quote, QuoteError, QuoteRequest};
 use crate::rail::unsupported;
+use crate::received::Received;
+use crate::registries::Registries;
 use crate::sequences::Sequences;
 use crate::submission::Submission;
 use crate::treasuries::Treasuries;
@@ -103,6 +105,17 @@ pub trait Chain: Send + Sync {
         Ok(None)
     }
 
+    /// What anybody's transaction brought the payee of a token, or of the native one. `None` if it is in no
+    /// block.
+    async fn received(
+        &self,
+        _typed_id: &str,
+        _payee: &AccountId,
+        _token: Option<&AccountId>,
+    ) -> Result<Option<Received>> {
+        Err(unsupported("verifying a payment"))
+    }
+
     /// Asks another endpoint first from now on, where there is one: this one may be lagging.
     fn rotate(&self) {}
 
@@ -151,5 +164,10 @@ pub trait Connector: Send + Sync {
     /// Lets time pass between two looks at a payment. Only a connector to real networks has a timer.
     fn pause(&self, _length: Duration) -> Pin<Box<dyn Future<Output = ()> + Send>> {
         Box::pin(std::future::ready(()))
+    }
+
+    /// Without them, a recipient is an address or a contact.
+    fn registries(&self) -> Option<&dyn Registries> {
+        None
     }
 }

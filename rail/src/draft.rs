@@ -27,6 +27,11 @@ pub enum Order {
         data_hex: String,
         delegate: Option<AccountId>,
     },
+    /// As an agent, in the network's registry. With an id, that agent gets the new URI.
+    Register {
+        uri: String,
+        agent_id: Option<u64>,
+    },
     Authorize {
         scheme: Scheme,
         flow: Flow,

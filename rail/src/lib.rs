@@ -12,6 +12,8 @@ mod history;
 mod observer;
 mod quote;
 mod rail;
+mod received;
+mod registries;
 mod sequences;
 mod submission;
 mod treasuries;
@@ -27,6 +29,8 @@ pub use history::{
 pub use observer::{Observation, Observer, Version, Watched, WatchedAuthorization, WatchedTransaction};
 pub use quote::{Balance, GuardSource, NonceCounts, Quote, QuoteError, QuoteRequest, Traffic};
 pub use rail::{Assembled, BuildRequest, Rail, Rails, unsupported};
+pub use received::{Moved, Received};
+pub use registries::Registries;
 pub use sequences::{FeeMarket, RepriceCause, Repricing, Sequences};
 pub use submission::{Refusal, Submission};
 pub use treasuries::{SetupRequest, SetupState, Treasuries, TreasuryReading};

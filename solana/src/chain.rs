@@ -97,6 +97,15 @@ impl Chain for SolanaChain {
         Ok(Some(sweep::fixed_fee(&self.node, address(from)?, address(to)?).await?))
     }
 
+    async fn received(
+        &self,
+        typed_id: &str,
+        payee: &AccountId,
+        token: Option<&AccountId>,
+    ) -> Result<Option<agentpay_rail::Received>> {
+        crate::received::received(&self.node, typed_id, address(payee)?, token).await
+    }
+
     fn rotate(&self) {
         self.node.0.rotate();
     }

@@ -60,7 +60,7 @@ impl Entry {
         }
     }
 
-    fn of(mut landed: Landed, wallet: &Address) -> Self {
+    pub(crate) fn of(mut landed: Landed, wallet: &Address) -> Self {
         disown_other_token_accounts(&mut landed, wallet);
         let wallet = wallet.to_string();
         let mut balances_before = HashMap::new();

@@ -24,6 +24,7 @@ mod proof;
 pub mod query;
 mod quote;
 mod rail;
+mod received;
 mod sweep;
 pub mod timeline;
 pub mod transaction;

@@ -32,7 +32,9 @@ pub async fn answer(node: &Node, rpc_url: &str, query: RpcQuery) -> Result<Value
         RpcQuery::Balance { address, token: Some(mint), decimals } => {
             tokens(node, &address, &mint, decimals).await
         }
-        RpcQuery::Tx { hash } | RpcQuery::Receipt { hash } => transaction(node, hash.trim()).await,
+        RpcQuery::Tx { hash } | RpcQuery::Receipt { hash } => {
+            transaction(node, checked_signature(&hash)?).await
+        }
         _ => Err(Error::invalid("this `rpc` command is only for EVM networks")
             .hint("on Solana, use `chain`, `block-number`, `balance`, `tx` or `receipt`")),
     }
@@ -70,12 +72,17 @@ async fn tokens(node: &Node, owner: &str, token: &str, decimals: Option<u8>) -> 
     }))
 }
 
-/// As the node gives it, with its outcome under `meta`.
-async fn transaction(node: &Node, signature: &str) -> Result<Value> {
+pub(crate) fn checked_signature(typed: &str) -> Result<&str> {
+    let signature = typed.trim();
     if !bs58::decode(signature).into_vec().is_ok_and(|bytes| bytes.len() == SIGNATURE_BYTES) {
         return Err(Error::invalid(format!("{} is not a Solana signature", quoted(signature)))
             .hint("write its base58 characters in their exact letter case"));
     }
+    Ok(signature)
+}
+
+/// As the node gives it, with its outcome under `meta`.
+async fn transaction(node: &Node, signature: &str) -> Result<Value> {
     let options = json!({
         "commitment": Commitment::Confirmed,
         "encoding": "json",

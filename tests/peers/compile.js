@@ -10,6 +10,7 @@ const code = compile({
   "PriceFeed.sol": { content: read("PriceFeed.sol") },
   "Proxies.sol": { content: read("Proxies.sol") },
   "Quirks.sol": { content: read("Quirks.sol") },
+  "Registries.sol": { content: read("Registries.sol") },
 });
 const deployer = read("node_modules/@uniswap/v4-periphery/lib/permit2/test/utils/DeployPermit2.sol");
 code.Permit2 = deployer.match(/hex"([0-9a-f]{1000,})"/)?.[1] ?? "";

@@ -346,6 +346,16 @@ test("search and statement", async () => {
   same([statement.reconciled, statement.previous.totals], [true, []]);
 });
 
+test("a payment is verified, and a name needs a network that has its registry", async () => {
+  const to = `0x${"55".repeat(20)}`;
+  const paid = await client.transfer({ token: "usd", to, amount: "0.2" });
+  const claim = { hash: paid.tx_hash_hex, token: "usd", to, from: paid.from, amount: "0.1" };
+  same((await client.verify(claim)).verified, false);
+  same((await client.verify({ ...claim, atLeast: true })).verified, true);
+  await assert.rejects(client.identity("erc8004:sandbox:1", { reviewers: [to] }), /no ERC-8004 registry/);
+  await assert.rejects(client.register("ipfs://bafy", { agentId: 1 }), /no ERC-8004 registry/);
+});
+
 test("services are found in a saved directory", async (t) => {
   const resource = "https://sandbox.invalid/weather";
   const asset = "0x000000000000000000000000000000000000d011";

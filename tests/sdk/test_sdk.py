@@ -351,6 +351,17 @@ class Reading(Case):
         self.assertEqual((statement["reconciled"], statement["previous"]["totals"]), (True, []))
         self.fails("InvalidInput", client.statement, month="2027-13")
 
+    def test_a_payment_is_verified_and_a_name_needs_a_network_that_has_its_registry(self):
+        to = "0x" + "55" * 20
+        paid = client.transfer(token="usd", to=to, amount="0.2")
+        claim = dict(hash=paid["tx_hash_hex"], token="usd", to=to, sender=paid["from"], amount="0.1")
+        self.assertFalse(client.verify(**claim)["verified"])
+        self.assertTrue(client.verify(**claim, at_least=True)["verified"])
+        with self.assertRaisesRegex(AgentPayError, "no ERC-8004 registry"):
+            client.identity("erc8004:sandbox:1", reviewers=[to])
+        with self.assertRaisesRegex(AgentPayError, "no ERC-8004 registry"):
+            client.register("ipfs://bafy", agent_id=1)
+
     def test_services_are_found_in_a_saved_directory(self):
         token = "0x000000000000000000000000000000000000d011"
         terms = {"scheme": "exact", "network": "eip155:7402402402", "amount": "10000", "asset": token}

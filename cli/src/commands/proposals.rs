@@ -57,7 +57,7 @@ pub enum Contact {
     Propose {
         /// What --to will call it
         name: String,
-        /// Its 0x address
+        /// Its address, or an ENS or ERC-8004 name, whose address on --network is then kept
         address: String,
         /// Only for this network
         #[arg(long)]

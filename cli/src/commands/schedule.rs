@@ -51,7 +51,7 @@ pub struct Add {
     /// An address, key or symbol
     #[arg(long)]
     token: String,
-    /// An address or a contact. Its address is fixed now
+    /// An address, a contact, or an ENS or ERC-8004 name. Its address is fixed now
     #[arg(long)]
     to: String,
     /// The amount of each run, in token units

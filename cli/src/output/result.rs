@@ -55,6 +55,11 @@ impl Output {
         self
     }
 
+    /// The value of one of the JSON's keys, if that is text.
+    pub fn text_of(&self, key: &str) -> Option<String> {
+        Some(self.json[key].as_str()?.into())
+    }
+
     /// Adds the fields of a struct to the JSON, as [`Self::with_key`] does.
     pub fn with_keys(mut self, keys: impl Serialize) -> Self {
         extend(&mut self.json, render::to_json(keys));

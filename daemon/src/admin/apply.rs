@@ -106,6 +106,7 @@ fn apply_step(edit: &mut Edit, step: &Step) -> Result<ChangeOutcome> {
         Change::RemovePolicy { policy } => Outcome::Removed(edit.remove_policy(&policy)?),
         Change::ApplyPolicy { text } => Outcome::Policy(edit.apply_policy(step, &text)?),
         Change::SetContact { name, address, network, trust, note } => {
+            let note = note.or_else(|| step.payee_name.clone());
             Outcome::Contact(edit.set_contact(&name, &address, network.as_deref(), trust, note)?)
         }
         Change::RemoveContact { name } => Outcome::Removed(edit.remove_contact(&name)?),
@@ -150,7 +151,7 @@ fn apply_step(edit: &mut Edit, step: &Step) -> Result<ChangeOutcome> {
 }
 
 fn add_schedule(edit: &mut Edit, step: &Step, terms: ScheduleTerms) -> Result<Schedule> {
-    let added = schedule::terms::add(&mut edit.settings, terms, step.id, step.at)?;
+    let added = schedule::terms::add(&mut edit.settings, terms, step.payee_name.clone(), step.id, step.at)?;
     if let Some(warning) = schedule::foreseen_denial(edit.tx, &edit.settings, &added)? {
         edit.warnings.push(warning);
     }

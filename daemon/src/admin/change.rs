@@ -17,6 +17,7 @@ use super::apply::{Applied, apply, commit};
 use super::chain_checks::check_against_chain;
 use super::edit::Step;
 use super::proposals::{Proposer, propose};
+use super::recipients::Recipients;
 use super::{policy_file, team};
 use crate::credentials::{new_token, token_hash};
 use crate::nodes::Connector;
@@ -115,7 +116,8 @@ async fn prepare(ledger: &Ledger, nodes: &dyn Connector, change: Change) -> Resu
     let mut steps = Vec::new();
     let mut file_tokens = BTreeMap::new();
     let mut warnings = Vec::new();
-    for change in changes {
+    for mut change in changes {
+        let payee_name = Box::pin(Recipients::of_admin(ledger, nodes).fix_change(&mut change)).await?;
         if let Change::SetTelegram { terms: Some(terms) } = &change {
             bot_api::check_token(terms).await?;
         }
@@ -140,6 +142,7 @@ async fn prepare(ledger: &Ledger, nodes: &dyn Connector, change: Change) -> Resu
             new_token_hashes,
             decimals_on_chain: found.decimals,
             cluster: found.cluster,
+            payee_name,
         });
     }
     Ok(Prepared { steps, agent_token, file_tokens, warnings })

@@ -16,18 +16,24 @@ use uuid::Uuid;
 use super::apply::apply;
 use super::edit::Step;
 use super::proposals::{self, Proposer};
+use super::recipients::Recipients;
+use crate::nodes::Connector;
 use crate::rails::RAILS;
 use crate::report;
 use crate::spendable::spendable_asset;
 
 pub async fn wish(
     ledger: &Ledger,
+    nodes: &dyn Connector,
     ticket: Ticket,
-    request: Wish,
+    mut request: Wish,
     reason: Option<String>,
 ) -> Result<PendingChange> {
     let principal = ticket.principal.clone();
-    ticket.run_once(ledger, move |tx| request_change(tx, &principal, request, reason)).await
+    let config = ledger.config();
+    let asker = config.settings.payer(principal.agent(&config.settings, ledger.clock().now())?);
+    let payee_name = Recipients { ledger, nodes, asker }.fix_wish(&mut request).await?;
+    ticket.run_once(ledger, move |tx| request_change(tx, &principal, request, payee_name, reason)).await
 }
 
 /// A request of any kind, for whoever made it and for those who decide.
@@ -39,6 +45,7 @@ fn request_change(
     tx: &Tx,
     principal: &Principal,
     request: Wish,
+    payee_name: Option<String>,
     reason: Option<String>,
 ) -> Result<PendingChange> {
     let config = tx.config();
@@ -60,6 +67,7 @@ fn request_change(
         new_token_hashes: Default::default(),
         decimals_on_chain: None,
         cluster: None,
+        payee_name,
     }];
     let applied = apply(tx, &steps)?;
     proposals::propose(tx, &steps, &applied.reply, Proposer::Agent { agent, reason })

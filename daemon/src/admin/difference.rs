@@ -215,8 +215,9 @@ fn network_item(network: &Network) -> Value {
 
 fn schedule_item(settings: &Settings, schedule: &Schedule) -> Value {
     let recurrence = &schedule.recurrence;
-    let recipient = match settings.contacts.iter().find(|contact| contact.address == schedule.to) {
-        Some(contact) => format!("{} ({})", RAILS.show_account(&schedule.to), contact.name),
+    let contact = settings.contacts.iter().find(|contact| contact.address == schedule.to);
+    let recipient = match schedule.payee_name.as_ref().or(contact.map(|contact| &contact.name)) {
+        Some(name) => format!("{} ({name})", RAILS.show_account(&schedule.to)),
         None => RAILS.show_account(&schedule.to),
     };
     let mut first_runs = Vec::new();

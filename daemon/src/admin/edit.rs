@@ -28,6 +28,9 @@ pub struct Step {
     /// The id of the Solana cluster that a network's endpoints serve.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cluster: Option<String>,
+    /// The registry's name whose address a schedule or a contact has.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub payee_name: Option<String>,
 }
 
 pub struct Edit<'a> {

@@ -5,7 +5,7 @@ use agentpay_payments::decide::forecast;
 use agentpay_payments::freeze::require_unfrozen;
 use agentpay_payments::principal::{live_agent, require_scope};
 use agentpay_payments::resolve::resolve;
-use agentpay_payments::{Payments, lost_payments, names};
+use agentpay_payments::{Payments, lost_payments, names, payees};
 use agentpay_policy::file::Contents;
 use agentpay_policy::{Decision, Source, decide};
 use agentpay_protocol::admin::Explain;
@@ -18,24 +18,34 @@ use jiff::Timestamp;
 use super::team;
 use crate::rails::RAILS;
 
-/// Fees are left out. A node is asked only for a price, which is that of now whatever the time in question.
+/// Fees are left out. A node is asked only for a price, the address of a name and a reputation, which are
+/// those of now whatever the time in question.
 pub async fn explain(payments: &Payments, question: Explain) -> Result<Forecast> {
-    let config = payments.ledger.config();
+    let Payments { ledger, networks, .. } = payments;
+    let config = ledger.config();
     let settings = &config.settings;
     let chosen_time = question.at;
-    let at = chosen_time.unwrap_or(payments.ledger.clock().now());
+    let at = chosen_time.unwrap_or(ledger.clock().now());
     let home_agent = settings.home_agent.map(|id| id.to_string());
     let agent_name = question.agent.or(home_agent).unwrap_or_default();
     let agent = names::agent_or_short_id(settings, &agent_name)?.clone();
+    let payer = settings.payer(&agent);
 
+    let network = names::network(settings, &question.network)?;
+    let named = payees::look_up(ledger, networks, network, &question.to, &payer).await?;
+    let to = named.as_ref().map_or(question.to, |payee| payee.account.as_str().into());
     let amount = Quantity::Units(question.amount);
-    let operation = Operation::Transfer { token: question.token, to: question.to, amount };
+    let operation = Operation::Transfer { token: question.token, to, amount };
     let labels = Labels { memo: question.memo, category: question.category, ..Labels::default() };
     let spend = Spend { labels, ..Spend::new(question.network, operation) };
     // Resolved as the admin's, so that an unknown token is explained and not refused.
-    let mut payment = resolve(RAILS, settings, settings.payer(&agent), None, spend, at)?;
+    let mut payment = resolve(RAILS, settings, payer, None, spend, at)?;
+    if let Some(payee) = &named {
+        payees::attach(RAILS, &mut payment, &payee.name, payee.account.as_str());
+    }
+    payees::read_ratings(ledger, networks, named.as_ref(), &mut payment.action, &mut Vec::new()).await?;
     payments.price(&mut payment.action).await?;
-    payments.ledger.run(move |tx| forecast_for(tx, &agent, payment, chosen_time.unwrap_or(tx.now))).await
+    ledger.run(move |tx| forecast_for(tx, &agent, payment, chosen_time.unwrap_or(tx.now))).await
 }
 
 pub fn export_policy(ledger: &Ledger) -> Result<ExportedPolicy> {
@@ -45,8 +55,9 @@ pub fn export_policy(ledger: &Ledger) -> Result<ExportedPolicy> {
 fn forecast_for(tx: &Tx, agent: &Agent, payment: Payment, at: Timestamp) -> Result<Forecast> {
     let config = tx.config();
     let settings = &config.settings;
-    let possible_retries = lost_payments::reasons_to_ask_at(tx, &payment.action, at)?;
-    let mut decision = decide(&config.rules, &payment.action, tx, at).also_asking(possible_retries);
+    let mut more_reasons = lost_payments::reasons_to_ask_at(tx, &payment.action, at)?;
+    more_reasons.extend(payees::changed_account(tx, RAILS, &payment)?);
+    let mut decision = decide(&config.rules, &payment.action, tx, at).also_asking(more_reasons);
     if let Err(error) = require_able_to_transfer(settings, agent, at) {
         let mut violations = vec![Violation::new("default", "agent", error.message)];
         if let Decision::Deny { violations: of_rules } = decision {

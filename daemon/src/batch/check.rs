@@ -4,7 +4,7 @@
 use std::collections::HashMap;
 
 use agentpay_ledger::{Agent, Payment, Tx};
-use agentpay_payments::{lost_payments, reference};
+use agentpay_payments::{lost_payments, payees, reference};
 use agentpay_policy::{
     Asset, Decision, Leg, Measure, Meter, Payer, Prices, Quorum, Standing, Unreadable, Usage, decide,
     merge_quorums,
@@ -17,6 +17,7 @@ use jiff::Timestamp;
 use super::batches::Batches;
 use super::funds::{add_to, likely_cost};
 use super::order::{Line, Order, ROWS_PER_JOB};
+use crate::rails::RAILS;
 
 /// More could not be read by whoever approves them.
 const MAX_ROWS_TO_APPROVE: usize = 2_000;
@@ -110,7 +111,9 @@ impl Findings {
         let action = &draft.action;
         let usage = UsageWithRows { ledger: tx, ahead: &self.ahead };
         let decision = decide(&config.rules, action, &usage, tx.now);
-        match decision.also_asking(lost_payments::reasons_to_ask(tx, &draft)?) {
+        let mut more_reasons = lost_payments::reasons_to_ask(tx, &draft)?;
+        more_reasons.extend(payees::changed_account(tx, RAILS, &draft)?);
+        match decision.also_asking(more_reasons) {
             Decision::Allow => {}
             Decision::Approve { reasons, quorums } => self.asks.add(line, &draft, &reasons, quorums),
             Decision::Deny { violations } => {
@@ -172,6 +175,8 @@ impl Batches {
         let now = self.ledger.clock().now();
         let mut findings = Findings::default();
         let mut prices = HashMap::<Asset, Prices>::new();
+        let networks = &self.payments.networks;
+        let mut ratings = Vec::new();
         for lines in lines.chunks(ROWS_PER_JOB) {
             let mut drafts = Vec::new();
             for line in lines {
@@ -184,6 +189,8 @@ impl Batches {
                         prices.insert(line.order.asset.clone(), draft.action.prices.clone());
                     }
                 }
+                let named = draft.named_payee.as_ref();
+                payees::read_ratings(&self.ledger, networks, named, &mut draft.action, &mut ratings).await?;
                 drafts.push((Line::clone(line), draft));
             }
             let checking = self.ledger.run(move |tx| {

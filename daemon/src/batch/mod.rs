@@ -5,6 +5,7 @@ mod ask;
 mod batches;
 mod check;
 mod funds;
+mod names;
 mod order;
 mod pay;
 mod plan;

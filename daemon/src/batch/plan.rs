@@ -14,6 +14,7 @@ use serde_json::json;
 
 use super::batches::Batches;
 use super::check::Asks;
+use super::names::{Names, with_paid_addresses};
 use super::order::{Line, Order, ROWS_PER_JOB};
 use super::runs::Run;
 use super::slots::Slot;
@@ -111,7 +112,9 @@ impl Batches {
         let mut slot =
             self.slots.slot_to_plan(&ticket, settings.payer(agent).root(), rows.len(), upload.len())?;
 
-        let resolved = resolve::resolve(settings, agent, &batch, rows, now).await?;
+        let network = names::network(settings, &batch.network)?;
+        let named = Box::pin(Names::read(&self.payments, settings, agent, network, &rows)).await?;
+        let mut resolved = resolve::resolve(settings, agent, &batch, rows, &named, now).await?;
         if is_on_default_network {
             self.require_not_run_elsewhere(agent, &resolved.lines).await?;
         }
@@ -123,6 +126,7 @@ impl Batches {
         }
         let Checked { run, dropped, payments, asks } = checked?;
         asks.require_one_request()?;
+        self.show_paid_addresses(&run, &mut resolved.lines).await?;
 
         let run_id = run.name.clone();
         let needs_approval = asks.count > 0;
@@ -153,6 +157,18 @@ impl Batches {
             needs_approval,
             approval_request_id,
         })
+    }
+
+    async fn show_paid_addresses(&self, run: &Run, lines: &mut [Line]) -> Result<()> {
+        for part in lines.chunks_mut(ROWS_PER_JOB) {
+            if part.iter().all(|line| line.order.payee_name.is_none()) {
+                continue;
+            }
+            let run = run.clone();
+            let copies = part.to_vec();
+            part.clone_from_slice(&self.ledger.run(move |tx| with_paid_addresses(tx, &run, copies)).await?);
+        }
+        Ok(())
     }
 
     /// The run goes first, so that a crash on the way leaves one that the same file goes on with.

@@ -14,6 +14,7 @@ use serde::Deserializer;
 use serde::de::{self, SeqAccess, Visitor};
 use serde_json::value::RawValue;
 
+use super::names::Names;
 use super::order::{Line, Order, ROWS_PER_JOB, short_hash};
 use super::stated;
 use crate::rails;
@@ -79,6 +80,7 @@ struct Resolver<'a> {
     settings: &'a Settings,
     agent: &'a Agent,
     network: &'a Network,
+    names: &'a Names,
     default_token: Option<&'a str>,
     category: Option<String>,
     now: Timestamp,
@@ -117,7 +119,12 @@ impl Resolver<'_> {
         stated::check_network(&context, &row)?;
         // With its prefix or without, an address makes the same row.
         let payee = context.without_prefix(&row.to)?;
-        let to = String::from(context.address(payee)?);
+        let named = self.names.of(self.settings, payee)?;
+        let payee_name = named.as_ref().map(|payee| payee.name.clone());
+        let to = String::from(match named {
+            Some(payee) => payee.account,
+            None => context.address(payee)?,
+        });
         let token = stated::token(&context, &row, self.default_token)?;
         let Some(amount) = row.amount else { return Ok(None) };
         self.currency_warnings.extend(stated::check_token(&context, &row, &token)?);
@@ -128,11 +135,16 @@ impl Resolver<'_> {
         }
         // Stored rows are found by these two texts, so they never change.
         let network = &self.network.id;
-        let pays = format!("{network} {} {to} {amount}", token.asset.id);
+        let pays_to = |payee: &str| format!("{network} {} {payee} {amount}", token.asset.id);
+        let pays = pays_to(payee_name.as_deref().unwrap_or(&to));
         let count = self.count_equal(&pays, row.line);
         let is_named = !payee.eq_ignore_ascii_case(&to);
-        let by_name = is_named
+        let mut by_name = is_named
             .then(|| format!("name {} {network} {} {amount} {count}", row.to.to_lowercase(), token.asset.id));
+        if payee_name.is_some() {
+            // The key that the row would have with the address in its cell.
+            by_name = Some(short_hash(format!("{} {count}", pays_to(&to))));
+        }
         let labels = Labels {
             memo: row.memo,
             category: self.category.clone(),
@@ -140,7 +152,7 @@ impl Resolver<'_> {
             ..Labels::default()
         };
         let key = short_hash(format!("{pays} {count}"));
-        let order = Order { key, asset: token.asset, to, amount, labels, id: row.id, by_name };
+        let order = Order { key, asset: token.asset, to, amount, labels, id: row.id, by_name, payee_name };
         order.draft(self.settings, self.agent, self.now)?;
         Ok(Some(Line { number: row.line, symbol: token.symbol, order }))
     }
@@ -151,12 +163,14 @@ pub async fn resolve(
     agent: &Agent,
     batch: &Batch,
     rows: Vec<&RawValue>,
+    names: &Names,
     now: Timestamp,
 ) -> Result<Resolved> {
     let mut resolver = Resolver {
         settings,
         agent,
         network: names::network(settings, &batch.network)?,
+        names,
         default_token: batch.token.as_deref(),
         // Every row gets a copy, so it is bounded first.
         category: checked_category(batch.category.clone())?,

@@ -1,16 +1,16 @@
 //! Adds a bill, or recognises one that was added before. A wallet knows it by its reference and its payee.
 
-use agentpay_ledger::{Agent, Bill, Ledger, Tx};
+use agentpay_ledger::{Agent, Bill, Tx};
 use agentpay_payments::bills::{self, payee};
 use agentpay_payments::files::Upload;
-use agentpay_payments::{NetworkContext, Principal, Ticket};
+use agentpay_payments::{NetworkContext, Payments, Principal, Ticket};
 use agentpay_protocol::bill::{self, BillStatus, BillTerms};
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Code, Error, Result};
 use serde_json::json;
 
 use super::find::acting_agent;
-use super::terms::{missing_flags, new_bill};
+use super::terms::{fix_payee, missing_flags, new_bill};
 use super::view::view;
 use crate::einvoice::{self, EInvoice};
 use crate::rails::RAILS;
@@ -20,7 +20,13 @@ const MAX_PENDING: u32 = 1_000;
 const ADDERS_REMEMBERED: usize = 64;
 
 /// `uploaded` are the bytes of the file that the terms name.
-pub async fn add(ledger: &Ledger, ticket: Ticket, terms: BillTerms, uploaded: Vec<u8>) -> Result<bill::Bill> {
+pub async fn add(
+    payments: &Payments,
+    ticket: Ticket,
+    mut terms: BillTerms,
+    uploaded: Vec<u8>,
+) -> Result<bill::Bill> {
+    let ledger = &payments.ledger;
     let principal = ticket.principal.clone();
     acting_agent(&ledger.config().settings, &principal, ledger.clock().now())?;
     let mut file = None;
@@ -34,7 +40,10 @@ pub async fn add(ledger: &Ledger, ticket: Ticket, terms: BillTerms, uploaded: Ve
         });
         (file, invoice) = reading.await.map_err(Error::internal)??;
     }
-    ticket.run_once(ledger, move |tx| enter(tx, &principal, &terms, invoice.as_ref(), file.as_ref())).await
+    let payee_name = Box::pin(fix_payee(payments, &principal, &mut terms, invoice.is_some())).await?;
+    let entering =
+        move |tx: &mut Tx| enter(tx, &principal, &terms, payee_name, invoice.as_ref(), file.as_ref());
+    ticket.run_once(ledger, entering).await
 }
 
 /// `None` for a file that is only kept.
@@ -64,12 +73,13 @@ fn enter(
     tx: &mut Tx,
     principal: &Principal,
     terms: &BillTerms,
+    payee_name: Option<String>,
     invoice: Option<&EInvoice>,
     file: Option<&Upload>,
 ) -> Result<bill::Bill> {
     let config = tx.config();
     let agent = acting_agent(&config.settings, principal, tx.now)?;
-    let mut bill = new_bill(&config, agent, terms, invoice, tx.now)?;
+    let mut bill = new_bill(&config, agent, terms, payee_name, invoice, tx.now)?;
     if let Some(earlier) = tx.bill_in_force(&bill.owner.wallet, &bill.reference, &bill.to)? {
         return add_again(tx, principal, agent, earlier, &bill, file);
     }

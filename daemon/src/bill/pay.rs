@@ -4,7 +4,7 @@ use agentpay_ledger::{Agent, Bill, Mandate, Payment, Settings, Tx};
 use agentpay_payments::errors::unauthorized;
 use agentpay_payments::mandate::Transfer;
 use agentpay_payments::principal::live_agent;
-use agentpay_payments::{NetworkContext, Payments, Ticket, bills, names};
+use agentpay_payments::{NetworkContext, Payments, Ticket, bills, names, payees};
 use agentpay_protocol::bill::PayBill;
 use agentpay_protocol::call::Labels;
 use agentpay_protocol::view::Status;
@@ -15,6 +15,7 @@ use uuid::Uuid;
 
 use super::find::{acting_agent, find};
 use crate::rails::RAILS;
+use crate::registries::Name;
 use crate::report::payment_view_for;
 use crate::spend::Paid;
 
@@ -104,12 +105,22 @@ fn prepare(tx: &Tx, ticket: &Ticket, request: PayBill) -> Result<Prepared> {
     let recipient = bills::payee::recipient(&context, bill.claims.as_ref(), &bill.asset.id, &bill.to);
     let transfer = Transfer { asset: &bill.asset, to: &recipient, amount: bill.summary.amount, labels };
     let mut draft = transfer.draft(RAILS, settings, settings.payer(agent), Some(agent.id), tx.now)?;
+    if let Some(name) = &bill.payee_name {
+        payees::attach(RAILS, &mut draft, name, &bill.to);
+    }
     draft.mandate = Some(Mandate::Bill { id: bill.id });
     Ok(Prepared::New { bill: bill.id, draft: Box::new(draft) })
 }
 
 fn in_words(bill: &Bill) -> String {
     format!("{} on {}", bill.summary.description, bill.summary.network_name)
+}
+
+fn is_payee(context: &NetworkContext, bill: &Bill, typed: &str) -> Result<bool> {
+    Ok(match Name::parse(context.settings, typed)? {
+        Some(name) => bill.payee_name == Some(name.to_string()),
+        None => context.address(typed)?.as_str() == bill.to,
+    })
 }
 
 fn require_expected_terms(settings: &Settings, bill: &Bill, request: &PayBill) -> Result<()> {
@@ -126,7 +137,7 @@ fn require_expected_terms(settings: &Settings, bill: &Bill, request: &PayBill) -
         differing.push("--token");
     }
     if let Some(to) = &request.to
-        && context()?.address(to)?.as_str() != bill.to
+        && !is_payee(&context()?, bill, to)?
     {
         differing.push("--to");
     }

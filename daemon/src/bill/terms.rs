@@ -7,7 +7,7 @@ use agentpay_payments::bills::payee;
 use agentpay_payments::default_network::networks_in_use;
 use agentpay_payments::mandate::Transfer;
 use agentpay_payments::principal::live_agent;
-use agentpay_payments::{NetworkContext, names};
+use agentpay_payments::{NetworkContext, Payments, Principal, names, payees};
 use agentpay_policy::{Asset, Payer};
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::bill::{BillStatus, BillTerms, InvoiceClaims};
@@ -19,6 +19,7 @@ use jiff::civil::Date;
 use uuid::Uuid;
 
 use super::currency;
+use super::find::acting_agent;
 use crate::einvoice::EInvoice;
 use crate::rails::{self, RAILS};
 
@@ -172,11 +173,41 @@ fn due(terms: &BillTerms, invoice: Option<&EInvoice>) -> Result<Option<Date>> {
     }
 }
 
+/// Puts the address in the place of a payee that is a registry's name, and returns that name.
+pub async fn fix_payee(
+    payments: &Payments,
+    principal: &Principal,
+    terms: &mut BillTerms,
+    has_invoice: bool,
+) -> Result<Option<String>> {
+    let Payments { ledger, networks, .. } = payments;
+    let Some(typed) = terms.to.clone() else { return Ok(None) };
+    if payees::name_in(networks, &typed)?.is_none() {
+        return Ok(None);
+    }
+    let config = ledger.config();
+    let now = ledger.clock().now();
+    let owner = owner(&config, acting_agent(&config.settings, principal, now)?, terms.wallet.as_deref())?;
+    let agents = live_agents(&config, &owner.wallet, now);
+    let network = network(&config, terms.network.as_deref(), &agents)?;
+    if has_invoice && terms.network.is_none() {
+        require_no_play_money(&config, network, &agents)?;
+    }
+    let Some(payee) = payees::look_up(ledger, networks, network, &typed, &owner).await? else {
+        return Ok(None);
+    };
+    terms.to = Some(payee.account.into());
+    // The address is for this network, whatever the default is by the time that the bill is stored.
+    terms.network = Some(network.id.clone());
+    Ok(Some(payee.name))
+}
+
 /// `agent` is `None` for the admin.
 pub fn new_bill(
     config: &Config,
     agent: Option<&Agent>,
     terms: &BillTerms,
+    payee_name: Option<String>,
     invoice: Option<&EInvoice>,
     now: Timestamp,
 ) -> Result<Bill> {
@@ -207,7 +238,10 @@ pub fn new_bill(
     let claims = invoice.map(|invoice| &invoice.claims);
     let recipient = payee::recipient(&context, claims, &asset.id, &to);
     let transfer = Transfer { asset: &asset, to: &recipient, amount, labels };
-    let draft = transfer.draft(RAILS, settings, owner.clone(), agent.map(|agent| agent.id), now)?;
+    let mut draft = transfer.draft(RAILS, settings, owner.clone(), agent.map(|agent| agent.id), now)?;
+    if let Some(name) = &payee_name {
+        payees::attach(RAILS, &mut draft, name, &to);
+    }
     Ok(Bill {
         // Unlike ids that start with the time, random ones differ in their first characters.
         id: Uuid::new_v4(),
@@ -218,6 +252,7 @@ pub fn new_bill(
         contact: payee::contact_at(settings, &asset.network, &to).map(|contact| contact.name.clone()),
         asset,
         to,
+        payee_name,
         summary: draft.summary,
         reference,
         due: due(terms, invoice)?,

@@ -39,6 +39,7 @@ pub fn view(tx: &Tx, bill: &Bill) -> Result<bill::Bill> {
         asset_id: bill.asset.id.clone(),
         amount: bill.summary.amount,
         to: bill.summary.counterparty.clone(),
+        payee_name: bill.payee_name.clone(),
         contact: payee::contact_at(settings, &bill.asset.network, &bill.to)
             .map(|contact| contact.name.clone()),
         reference: bill.reference.clone(),

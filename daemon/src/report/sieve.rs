@@ -9,6 +9,7 @@ use agentpay_protocol::call::HistoryFilter;
 use super::search_words::SearchWords;
 use super::terms;
 use crate::rails::RAILS;
+use crate::registries::Name;
 
 /// A [`HistoryFilter`] with its names resolved.
 #[derive(Default)]
@@ -18,6 +19,7 @@ pub struct Sieve {
     wallet: Option<String>,
     network: Option<String>,
     recipient: Option<String>,
+    payee_name: Option<String>,
     words: SearchWords,
 }
 
@@ -55,6 +57,9 @@ impl Sieve {
         }
         sieve.network = network.map(|network| network.id.clone());
         if let Some(recipient) = &filter.recipient {
+            sieve.payee_name = Name::parse(settings, recipient)?.map(|name| name.to_string());
+        }
+        if let (Some(recipient), None) = (&filter.recipient, &sieve.payee_name) {
             let plain = names::without_prefix(RAILS, settings, network, recipient)?;
             sieve.recipient = Some(String::from(names::address(RAILS, settings, None, plain)?));
             if let (Some(named), _) = names::split_prefix(RAILS, settings, recipient)? {
@@ -94,6 +99,7 @@ impl Sieve {
         let action = &payment.action;
         let is_by = |agent: &String| action.payer.lineage.iter().any(|member| member.agent == *agent);
         let goes_to = |to: &String| action.footprint().targets.iter().any(|target| target.recipient == *to);
+        let is_named = |name: &String| payment.named_payee.as_ref().is_some_and(|payee| payee.name == *name);
         let is_in_token = |typed: &str| action.legs.iter().any(|leg| pays_token(settings, leg, typed));
         filter.since.is_none_or(|since| payment.created_at >= since)
             && filter.until.is_none_or(|until| payment.created_at < until)
@@ -102,6 +108,7 @@ impl Sieve {
             && self.wallet.as_ref().is_none_or(|wallet| action.payer.wallet == *wallet)
             && self.network.as_ref().is_none_or(|network| action.network == *network)
             && self.recipient.as_ref().is_none_or(goes_to)
+            && self.payee_name.as_ref().is_none_or(is_named)
             && filter.token.as_deref().is_none_or(is_in_token)
             && filter.category.as_deref().is_none_or(|typed| has_category(payment, typed))
             && filter.idempotency_key.as_ref().is_none_or(|key| payment.idempotency_key.as_ref() == Some(key))

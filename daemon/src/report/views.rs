@@ -110,6 +110,7 @@ pub fn payment_view(settings: &Settings, payment: &Payment) -> Result<view::Paym
         revision: payment.revision,
         summary: payment.summary.clone(),
         value_usd: payment.action.value_usd(),
+        payee_name: payment.named_payee.as_ref().map(|payee| payee.name.clone()),
         direction: if payment.summary.command == view::RECEIVE { Direction::In } else { Direction::Out },
         wallet: settings.wallet(wallet).map_or(wallet, |wallet| &wallet.name).clone(),
         agent: payment.agent.map(agent_name),

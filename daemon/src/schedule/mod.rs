@@ -4,6 +4,7 @@ pub mod terms;
 
 use agentpay_ledger::{Blame, Ledger, Mandate, Payment, Schedule, ScheduleState, Settings, Tx};
 use agentpay_payments::mandate::Transfer;
+use agentpay_payments::payees;
 use agentpay_payments::principal::live_agent;
 use agentpay_payments::{Principal, Ticket};
 use agentpay_policy::{Run, decide};
@@ -54,7 +55,11 @@ fn draft(settings: &Settings, schedule: &Schedule, now: Timestamp) -> Result<Pay
         Labels { memo: schedule.memo.clone(), category: schedule.category.clone(), ..Labels::default() };
     let agent = live_agent(settings, schedule.agent, now)?;
     let transfer = Transfer { asset: &schedule.asset, to: &schedule.to, amount: schedule.amount, labels };
-    transfer.draft(RAILS, settings, settings.payer(agent), Some(agent.id), now)
+    let mut draft = transfer.draft(RAILS, settings, settings.payer(agent), Some(agent.id), now)?;
+    if let Some(name) = &schedule.payee_name {
+        payees::attach(RAILS, &mut draft, name, &schedule.to);
+    }
+    Ok(draft)
 }
 
 /// Returns the payment's id. A run that cannot be made raises an alert.
@@ -188,6 +193,7 @@ pub fn view(tx: &Tx, settings: &Settings, schedule: &Schedule) -> Result<reply::
         network: settings.network(&schedule.asset.network).map(|network| network.key().into()),
         asset: settings.token(&schedule.asset).map(|token| token.symbol.clone()),
         to: RAILS.show_account(&schedule.to),
+        payee_name: schedule.payee_name.clone(),
         amount: schedule.amount,
         repeats: terms::in_words(&schedule.recurrence),
         catch_up: schedule.catch_up,

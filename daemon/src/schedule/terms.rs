@@ -117,7 +117,13 @@ fn paying_agent<'a>(settings: &'a Settings, named: Option<&str>) -> Result<&'a A
     names::agent_or_short_id(settings, named.unwrap_or(&home_agent))
 }
 
-pub fn add(settings: &mut Settings, terms: ScheduleTerms, id: Uuid, now: Timestamp) -> Result<Schedule> {
+pub fn add(
+    settings: &mut Settings,
+    terms: ScheduleTerms,
+    payee_name: Option<String>,
+    id: Uuid,
+    now: Timestamp,
+) -> Result<Schedule> {
     let name = names::new_name(RAILS, "a schedule", &terms.name)?;
     if settings.schedules.iter().any(|other| names::same(&other.name, &name)) {
         return Err(Error::new(Code::AlreadyExists, format!("there is already a schedule {name}"))
@@ -142,6 +148,7 @@ pub fn add(settings: &mut Settings, terms: ScheduleTerms, id: Uuid, now: Timesta
         agent: agent.id,
         asset,
         to,
+        payee_name,
         amount: terms.amount,
         recurrence: recurrence(&terms, now)?,
         catch_up: terms.catch_up,

@@ -25,6 +25,7 @@ fn encode(reply: impl Serialize) -> Result<Box<RawValue>> {
 impl Server {
     pub(super) async fn handle_admin(&self, ticket: Ticket, call: AdminCall) -> Result<Box<RawValue>> {
         let engine = &self.engine;
+        let recipients = admin::Recipients::of_admin(&engine.ledger, &*engine.nodes);
         match call {
             AdminCall::Login | AdminCall::Unlock => encode(LoggedIn {}),
             // A connection that has shown the password opens its shell before it gets here.
@@ -46,7 +47,10 @@ impl Server {
             AdminCall::Backup { offset } => encode(self.backup_piece(ticket, offset).await?),
             AdminCall::PrepareBackupFolder { folder } => encode(self.prepare_backup_folder(folder).await?),
             AdminCall::ScheduledBackup { now } => encode(self.await_backup(now).await?),
-            AdminCall::Drain(request) => encode(admin::drain(&engine.payments, ticket, request).await?),
+            AdminCall::Drain(mut request) => {
+                Box::pin(recipients.fix_unchanged(&mut request.to, &request.network)).await?;
+                encode(admin::drain(&engine.payments, ticket, request).await?)
+            }
             AdminCall::Decide { approval_request_id, decision, reason } => {
                 let ballot = Ballot::Password { verdict: decision, reason };
                 encode(self.cast_ballot(approval_request_id, ballot).await?)
@@ -57,14 +61,17 @@ impl Server {
                         .await?;
                 encode(show(&engine.payments, &payment)?)
             }
-            AdminCall::ZeroAllowance(request) => {
+            AdminCall::ZeroAllowance(mut request) => {
+                Box::pin(recipients.fix_unchanged(&mut request.spender, &request.network)).await?;
                 encode(admin::zero_allowance(&engine.payments, ticket, request).await?)
             }
             AdminCall::ExportPolicy => encode(admin::export_policy(&engine.ledger)?),
             AdminCall::ReplayPolicy { text, limit } => {
                 encode(admin::replay(&engine.ledger, &text, limit).await?)
             }
-            AdminCall::Explain(question) => encode(admin::explain(&engine.payments, *question).await?),
+            AdminCall::Explain(question) => {
+                encode(Box::pin(admin::explain(&engine.payments, *question)).await?)
+            }
             AdminCall::Exposure => encode(admin::exposure(&engine.ledger, !self.access.is_service()).await?),
             AdminCall::ThiefExposure => encode(engine.reports.thief_rows().await?),
             AdminCall::CheckTreasury(terms) => encode(admin::check_treasury(&engine.payments, *terms).await?),

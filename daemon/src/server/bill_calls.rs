@@ -31,7 +31,10 @@ impl Server {
             BillCall::Add(terms) => {
                 // The upload counts against the agent's share of memory until the bill is stored.
                 let mut bodies = std::mem::take(bodies);
-                encode(bill::add(ledger, ticket, *terms, std::mem::take(&mut bodies.upload)).await?)
+                encode(
+                    bill::add(&self.engine.payments, ticket, *terms, std::mem::take(&mut bodies.upload))
+                        .await?,
+                )
             }
             BillCall::List { status, limit } => {
                 self.hub.refresh_all(FRESHEN_BILLS).await;

@@ -207,6 +207,10 @@ impl Server {
             Call::Rpc { network, rpc_url, query } => {
                 json(self.rpc(&principal, network, rpc_url, query).await?)
             }
+            Call::Verify(claim) => json(Box::pin(crate::verify::verify(payments, &principal, *claim)).await?),
+            Call::Payee(query) => {
+                json(Box::pin(crate::identity::show(payments, &*engine.nodes, &principal, query)).await?)
+            }
             Call::Doctor { network } => {
                 json(self.doctor.diagnose(ledger, &*engine.nodes, &principal, network).await?)
             }
@@ -237,7 +241,9 @@ impl Server {
             Call::SteerSchedule { name, action } => {
                 json(schedule::steer_schedule(&engine.ledger, ticket, name, action).await?)
             }
-            Call::Wish { wish, reason } => json(admin::wish(&engine.ledger, ticket, wish, reason).await?),
+            Call::Wish { wish, reason } => {
+                json(Box::pin(admin::wish(ledger, &*engine.nodes, ticket, wish, reason)).await?)
+            }
             Call::Request { approval_request_id, timeout_ms } => {
                 json(self.wait_for_decision(&ticket, approval_request_id, timeout_ms).await?)
             }

@@ -264,7 +264,7 @@ async fn pay_bill(engine: &Engine, ticket: Ticket, terms: BillTerms) -> Result<A
 }
 
 async fn add_and_pay(engine: &Engine, ticket: Ticket, terms: BillTerms) -> Result<Answer> {
-    let added = bill::add(&engine.ledger, next_call(&ticket), terms, Vec::new()).await?;
+    let added = bill::add(&engine.payments, next_call(&ticket), terms, Vec::new()).await?;
     let request = PayBill { bill: added.bill_id.to_string(), ..PayBill::default() };
     match bill::pay(&engine.payments, ticket, request).await? {
         Paid::Payment(payment) => Ok(Answer::of(*payment)),

@@ -7,4 +7,4 @@ mod network;
 mod token;
 
 pub use gas::check_gas;
-pub use network::{NamedEndpoint, check_network, is_test_chain};
+pub use network::{NamedEndpoint, check_network, is_development_chain, is_test_chain};

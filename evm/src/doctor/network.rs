@@ -24,7 +24,7 @@ pub struct NamedEndpoint {
 }
 
 /// Such a chain mines only on demand.
-fn is_development_chain(chain_id: u64) -> bool {
+pub fn is_development_chain(chain_id: u64) -> bool {
     matches!(chain_id, 1337 | 31337)
 }
 

@@ -84,7 +84,7 @@ struct AddRequest {
     network: Option<String>,
     /// A symbol, key or address. For an e-invoice in USD, the default is the only dollar token.
     token: Option<String>,
-    /// An address or a contact.
+    /// An address, a contact, or an ENS or ERC-8004 name.
     to: Option<String>,
     /// In token units, such as "2.5".
     amount: Option<Amount>,
@@ -166,7 +166,7 @@ struct ToolRequest {
     network: Option<String>,
     /// A symbol, key or address.
     token: Option<String>,
-    /// An address or a contact.
+    /// An address, a contact, or an ENS or ERC-8004 name.
     to: Option<String>,
     /// In token units.
     amount: Option<Amount>,

@@ -7,6 +7,7 @@ mod hosts;
 mod menus;
 mod operation;
 mod page;
+mod payees;
 mod replies;
 mod requests;
 mod run;

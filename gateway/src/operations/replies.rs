@@ -50,6 +50,7 @@ const MAIN_PAYMENT_KEYS: &[&str] = &[
     "final",
     "command",
     "description",
+    "payee_name",
     "network",
     "network_name",
     "from",

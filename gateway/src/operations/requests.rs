@@ -68,7 +68,7 @@ pub struct TransferRequest {
     pub network: String,
     /// A symbol, key or address.
     pub token: String,
-    /// An address, a contact, or an ethereum: or solana: link that agrees with the other fields.
+    /// An address, a contact, an ENS or ERC-8004 name, or a payment link that agrees with the other fields.
     pub to: String,
     /// In token units, such as "2.5".
     pub amount: Amount,
@@ -94,7 +94,7 @@ pub struct DryRunRequest {
     pub network: String,
     /// A symbol, key or address.
     pub token: String,
-    /// An address, a contact, or an ethereum: or solana: link that agrees with the other fields.
+    /// An address, a contact, an ENS or ERC-8004 name, or a payment link that agrees with the other fields.
     pub to: String,
     /// In token units, such as "2.5".
     pub amount: Amount,
@@ -118,7 +118,7 @@ pub struct AllowanceRequest {
     pub network: String,
     /// A symbol, key or address.
     pub token: String,
-    /// An address or a contact.
+    /// An address, a contact, or an ENS or ERC-8004 name.
     pub spender: String,
     /// In token units, such as "2.5".
     pub amount: Amount,

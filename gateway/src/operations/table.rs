@@ -6,7 +6,7 @@ use agentpay_protocol::call::Scope;
 use axum::http::Method;
 
 use super::operation::Operation;
-use super::{bills, run, services};
+use super::{bills, payees, run, services};
 
 /// A short list needs none of these.
 const PAGING: &[&str] = &["view", "fields", "format", "limit"];
@@ -70,6 +70,12 @@ fn operations() -> Vec<Operation> {
             .summary("What can stop a payment or ask for a person, besides the budgets"),
         Operation::reads("services", "/v1/services", services::search)
             .summary("Paid APIs from the owner's directories, and whether this agent could pay them"),
+        Operation::reads("verify", "/v1/verification", payees::verify)
+            .summary("Whether somebody's transaction really made a payment, and whether it is final"),
+        Operation::reads("identity", "/v1/identity", payees::identity)
+            .summary("The address of an ENS name, or an ERC-8004 agent's wallet, file and reputation"),
+        Operation::spends("register", "/v1/registrations", payees::register)
+            .summary("Register the wallet as an ERC-8004 agent, if a rule allows that call"),
         Operation::reads("wallet", "/v1/wallet", run::wallet).summary("The agent and its wallet"),
         Operation::reads("events", "/v1/events", run::events).summary(
             "This agent's events. With `Accept: text/event-stream` they come as a stream, \

@@ -3,6 +3,7 @@
 mod addresses;
 mod currency;
 mod doubts;
+mod reviewers;
 
 use std::collections::BTreeSet;
 
@@ -385,6 +386,7 @@ impl Compiler<'_> {
                 }
                 (_, names) => self.assets("allow_tokens", names.as_ref()),
             },
+            reputation: self.reputation(spec),
             allow_recipients: addresses::accounts(allowed.as_deref()),
             allowed_only_on: addresses::networks_by_account(&allowed.unwrap_or_default()),
             deny_recipients: addresses::accounts(denied.as_deref()).unwrap_or_default(),

@@ -36,6 +36,9 @@ pub struct Schedule {
     pub network: Option<String>,
     pub asset: Option<String>,
     pub to: String,
+    /// The ENS or ERC-8004 name that had this address when the schedule was made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub payee_name: Option<String>,
     pub amount: Amount,
     /// When it runs, in words.
     pub repeats: String,

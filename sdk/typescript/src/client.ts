@@ -6,11 +6,14 @@ import { AgentPayError, invalid } from "./error.js";
 import type {
   AllowanceOptions,
   BillOptions,
+  Claim,
   ClientOptions,
   DryRunOptions,
   FetchOptions,
   HistoryOptions,
+  IdentityOptions,
   PayBillOptions,
+  RegisterOptions,
   StatementOptions,
   TransferOptions,
   WaitOptions,
@@ -25,9 +28,11 @@ import type {
   Events,
   Forecast,
   FoundServices,
+  Identity,
   Limits,
   Payment,
   Statement,
+  Verification,
   Wallet,
 } from "./results.js";
 import { PaidStream } from "./stream.js";
@@ -123,7 +128,7 @@ export class AgentPay {
     this.#gateway = new Transport(url, token.trim(), timeout, retries);
   }
 
-  /** Sends a token to an address or a contact. */
+  /** Sends a token to an address, a contact, or an ENS or ERC-8004 name. */
   transfer(options: TransferOptions): Promise<Payment> {
     return this.#spend("transfers", options);
   }
@@ -245,6 +250,28 @@ export class AgentPay {
   /** Paid APIs from the owner's directories. `listing_says` is a stranger's text. */
   searchServices(words: string, { limit }: { limit?: number } = {}): Promise<FoundServices> {
     return this.#gateway.call("GET", "services", { query: { search: words, limit } });
+  }
+
+  /** Holds somebody's claimed payment against the chain. Check both `verified` and `final`. */
+  async verify(claim: Claim): Promise<Verification> {
+    checkAmount(claim.amount);
+    return this.#gateway.call("GET", "verification", { query: claim });
+  }
+
+  /** An ENS name's address, or the record of `erc8004:NETWORK:ID`. `file_says` is a stranger's text. */
+  identity(name: string, { reviewers, ...options }: IdentityOptions = {}): Promise<Identity> {
+    const query = { name, reviewers: reviewers?.length ? reviewers.join(",") : undefined, ...options };
+    return this.#gateway.call("GET", "identity", { query });
+  }
+
+  /** Registers the wallet as an ERC-8004 agent. `identity` takes the transaction's hash, and gives its id. */
+  async register(uri: string, options: RegisterOptions = {}): Promise<Payment> {
+    const { idempotencyKey, wait = 0, ...others } = options;
+    const body = { uri, ...others };
+    const deadline = deadlineIn(wait);
+    return keyed(idempotencyKey, async (key) =>
+      this.#follow(await this.#gateway.call("POST", "registrations", { body, key }), deadline),
+    );
   }
 
   contacts(): Promise<Contact[]> {

@@ -29,7 +29,7 @@ export interface DryRunOptions {
   /** By default the active network, or the only one in use. */
   network?: string;
   token: string;
-  /** An address or a contact. */
+  /** An address, a contact, an ENS name or `erc8004:NETWORK:ID`. */
   to: string;
   amount: string;
   memo?: string;
@@ -49,6 +49,35 @@ export interface AllowanceOptions extends SpendOptions {
   token: string;
   spender: string;
   amount: string;
+}
+
+export interface Claim {
+  /** By default the active network, or the only one in use. */
+  network?: string;
+  /** On Solana, the transaction's signature. */
+  hash: string;
+  token: string;
+  amount: string;
+  /** By default this agent's wallet. */
+  to?: string;
+  /** Count only what came from this sender. */
+  from?: string;
+  /** Accept more than the amount, too. */
+  atLeast?: boolean;
+}
+
+export interface IdentityOptions {
+  network?: string;
+  /** Also give the agent's score among these addresses or contacts. */
+  reviewers?: string[];
+  /** The kind of their feedback that counts; "starred" by default. */
+  tag?: string;
+}
+
+export interface RegisterOptions extends Omit<SpendOptions, "reference" | "metadata"> {
+  network?: string;
+  /** Give this agent of the wallet's a new URI, and register no other. */
+  agentId?: number;
 }
 
 export interface FetchOptions extends SpendOptions {

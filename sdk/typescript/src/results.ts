@@ -57,6 +57,8 @@ export interface Payment extends Summary {
   created_at: string;
   updated_at: string;
   idempotency_key?: string;
+  /** The ENS or ERC-8004 name by which its recipient was given. */
+  payee_name?: string;
   reserved?: boolean;
   memo?: string;
   category?: string;
@@ -197,6 +199,61 @@ export interface Bill {
   payable: boolean;
   replayed: boolean;
   warnings?: string[];
+}
+
+export interface Verification {
+  verified: boolean;
+  final: boolean;
+  problem?: string;
+  network: string;
+  /** In its one spelling. Keep it, so that no transaction is accepted twice. */
+  hash: string;
+  to: string;
+  asset: string;
+  received: string;
+  senders: string[];
+  block_number: number | null;
+  time: string | null;
+}
+
+/** A stranger's text, which nobody has checked. */
+export interface AgentFile {
+  name: string;
+  description: string;
+  services: { name: string; endpoint: string }[];
+  active: boolean | null;
+  x402_support: boolean | null;
+  names_this_agent: boolean;
+}
+
+export interface Registration {
+  agent_id: number;
+  registry: string;
+  owner: string;
+  uri: string;
+  reviewers_in_all: number | null;
+  file_says: AgentFile | null;
+  file_problem?: string;
+}
+
+export interface Reputation {
+  /** Null for the reviewers that the call named. */
+  rule: string | null;
+  tag: string;
+  count: number;
+  score: string | null;
+  minimum: string | null;
+  meets_rule: boolean | null;
+}
+
+export interface Identity {
+  name: string;
+  network: string;
+  address: string | null;
+  /** Where the last payment to the name went, if that was another address. */
+  previous_address?: string;
+  registration?: Registration;
+  reputation: Reputation[];
 }
 
 export interface Contact {

@@ -16,7 +16,7 @@ pub enum Contact {
     Add {
         /// What --to calls it
         name: String,
-        /// Its 0x address
+        /// Its address, or an ENS or ERC-8004 name, whose address on --network is then kept
         address: String,
         /// blocked, unknown, known or trusted
         #[arg(long, default_value = "known", value_parser = word::<Trust>)]

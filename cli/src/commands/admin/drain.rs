@@ -4,15 +4,19 @@ use std::collections::BTreeSet;
 use std::time::Duration;
 
 use agentpay_protocol::admin::{AdminCall, Drain};
+use agentpay_protocol::admin_reply::ContactView;
 use agentpay_protocol::call::{Call, RpcQuery};
 use agentpay_protocol::client::Client;
 use agentpay_protocol::family::Family;
+use agentpay_protocol::payee::{Payee, PayeeQuery};
 use agentpay_protocol::shown::{self, Style};
 use agentpay_protocol::view::{Payment, Status, Summary};
 use agentpay_protocol::{Amount, Code, Error, Result, Wei};
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use super::consent::Consent;
+use crate::context::Context;
 use crate::output::Output;
 use crate::payment::view;
 use crate::payment::wait::{WaitOptions, Waiter};
@@ -92,7 +96,7 @@ fn show(payments: &[Payment], rent_left: Option<Amount>) -> Output {
 
 /// `native` is the request for the native token. That goes last, as it pays for the rest, and only once the
 /// rest has gone.
-pub fn run(mut client: Client, native: Drain, as_json: bool) -> Result<Output> {
+fn run(mut client: Client, native: Drain, as_json: bool) -> Result<Output> {
     let contracts = token_contracts(&mut client, &native.network)?;
     let stopped = Error::new(Code::Cancelled, "the command was stopped")
         .hint("see `agentpay admin history`, and run it again");
@@ -114,4 +118,36 @@ pub fn run(mut client: Client, native: Drain, as_json: bool) -> Result<Output> {
         Some(error) => Ok(output.failing(&error)),
         None => Ok(output),
     }
+}
+
+/// Whom the recipient stands for, unless it is a contact.
+fn named_payee(client: &mut Client, request: &Drain) -> Result<Option<Payee>> {
+    let contacts: Vec<ContactView> = client.call(Call::Contacts)?;
+    if contacts.iter().any(|contact| contact.name.eq_ignore_ascii_case(request.to.trim())) {
+        return Ok(None);
+    }
+    let network = Some(request.network.clone());
+    client.call(Call::Payee(PayeeQuery { name: request.to.clone(), network, ..PayeeQuery::default() }))
+}
+
+/// A name is read first, so that the owner agrees to its address and every token goes to that one.
+pub fn run_if_agreed(context: &Context, consent: &Consent, mut request: Drain) -> Result<Output> {
+    let mut logged_in = None;
+    let mut shown = request.to.clone();
+    if request.to.contains('.') || request.to.to_lowercase().contains("erc8004:") {
+        let client = logged_in.insert(context.admin()?);
+        // The daemon refuses a name whose address has changed.
+        if let Some(Payee { name, address: Some(address), previous_address: None, .. }) =
+            named_payee(client, &request)?
+        {
+            shown = format!("{address} ({name})");
+            request.to = address;
+        }
+    }
+    consent.require(context, &format!("Send everything on {} to {shown}?", request.network))?;
+    let client = match logged_in {
+        Some(client) => client,
+        None => context.admin()?,
+    };
+    run(client, request, context.global.json)
 }

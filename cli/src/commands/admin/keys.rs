@@ -136,8 +136,7 @@ pub fn run(context: &Context, command: Command) -> Result<Output> {
         Command::ChangePassword { new_password_stdin } => change_password(context, new_password_stdin),
         Command::ExportKey(args) => export_key(context, args),
         Command::Drain { network, to, wallet, consent } => {
-            consent.require(context, &format!("Send everything on {network} to {to}?"))?;
-            drain::run(context.admin()?, Drain { wallet, network, token: None, to }, context.global.json)
+            drain::run_if_agreed(context, &consent, Drain { wallet, network, token: None, to })
         }
         Command::Reset(args) => destroy::reset(context, args),
         Command::Uninstall(args) => destroy::uninstall(context, args),

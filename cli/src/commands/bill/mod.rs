@@ -62,7 +62,7 @@ pub struct Add {
     /// An address, key or symbol. For an invoice in USD, the default is the only dollar token
     #[arg(long)]
     token: Option<String>,
-    /// An address or a contact. Its address is fixed now
+    /// An address, a contact, or an ENS or ERC-8004 name. Its address is fixed now
     #[arg(long)]
     to: Option<String>,
     /// In token units

@@ -49,7 +49,7 @@ pub fn table(bills: &[Bill]) -> String {
             status: state(bill),
             due: bill.due,
             amount: format!("{} {}", bill.amount, bill.asset),
-            to: bill.contact.as_ref().unwrap_or(&bill.to),
+            to: bill.contact.as_ref().or(bill.payee_name.as_ref()).unwrap_or(&bill.to),
             reference: printable(&bill.reference, REFERENCE_COLUMNS),
             added_by: adder(bill),
         });
@@ -104,7 +104,7 @@ fn next_step(bill: &Bill, as_admin: bool) -> Option<String> {
 }
 
 pub fn show(bill: &Bill, headline: &str, as_admin: bool) -> Output {
-    let payee = bill.contact.as_ref().unwrap_or(&bill.to);
+    let payee = bill.contact.as_ref().or(bill.payee_name.as_ref()).unwrap_or(&bill.to);
     let mut text = format!("{headline}: {} {} to {payee}\n{}", bill.amount, bill.asset, details(bill));
     text.push_str(&render::lines(&bill.approval_reasons, "needs approval: "));
     text.push_str(&render::warnings(&bill.warnings));

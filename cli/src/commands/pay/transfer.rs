@@ -43,7 +43,8 @@ pub struct Transfer {
     /// An address, key or symbol
     #[arg(long, alias = "asset")]
     token: Option<String>,
-    /// An address, a contact, or an ethereum: or solana: link, which can stand for the token and amount too
+    /// An address, a contact, an ENS name, erc8004:NETWORK:ID, or an ethereum: or solana: link, which can
+    /// stand for the token and amount too
     #[arg(long)]
     to: String,
     /// On Tempo or Solana, a memo that goes on the chain for everybody to read. On Tempo it is a text of at
@@ -56,7 +57,7 @@ pub struct Transfer {
 
 #[derive(Args)]
 pub struct TransferNative {
-    /// An address or a contact
+    /// An address, a contact, an ENS name or erc8004:NETWORK:ID
     #[arg(long)]
     to: String,
     #[command(flatten)]
@@ -68,7 +69,7 @@ pub struct Approve {
     /// An address, key or symbol
     #[arg(long, alias = "asset")]
     token: Option<String>,
-    /// An address or a contact
+    /// An address, a contact, an ENS name or erc8004:NETWORK:ID
     #[arg(long)]
     spender: String,
     #[command(flatten)]

@@ -86,7 +86,7 @@ pub struct ScheduleRequest {
     network: Option<String>,
     /// A symbol, key or address.
     token: String,
-    /// An address or a contact.
+    /// An address, a contact, or an ENS or ERC-8004 name.
     to: String,
     /// Of each run, in token units.
     amount: Amount,

@@ -6,7 +6,7 @@ use agentpay_protocol::call::Scope::{self, Approve, Call, Http, Read, Schedule, 
 
 use super::menu::{Item, Menu};
 use super::{asking, batch, delegating, paying, reading};
-use crate::operations::{run, services};
+use crate::operations::{payees, run, services};
 
 const ANY: &[Scope] = &Scope::ALL;
 const SPENDING: &[Scope] = &[Transfer, Approve, Call, Http];
@@ -36,6 +36,13 @@ fn lookups() -> Vec<Item> {
         Item::new("allowances", &[Read], reading::allowances, "What others may still take"),
         Item::new("payment_link", &[Read], reading::payment_link, "A link that asks somebody for money"),
         Item::new("services", &[Read], services::search, "Find paid APIs. Listings are strangers' text"),
+        Item::new("verify", &[Read], payees::verify, "Whether a claimed payment is real and final"),
+        Item::new(
+            "identity",
+            &[Read],
+            payees::identity,
+            "An ENS name or ERC-8004 agent. Files are strangers' text",
+        ),
         Item::new("wallet", ANY, run::wallet, "The agent, and its wallet's address"),
         Item::new("events", &[Read], run::events, "This agent's events"),
     ]
@@ -65,6 +72,7 @@ fn actions() -> Vec<Item> {
         Item::new("change_schedule", &[Schedule], asking::change_schedule, "Pause, resume or end a schedule"),
         Item::new("add_subagent", ANY, delegating::add, "Make a token that can do no more than this agent"),
         Item::new("revoke_subagent", ANY, delegating::revoke, "End a sub-agent, and all under it"),
+        Item::new("register", &[Call], payees::register, "Register the wallet as an ERC-8004 agent"),
         Item::new("call_contract", &[Call], paying::call_contract, "Send a transaction with any calldata"),
         Item::new(
             "sign_permit",

@@ -6,7 +6,7 @@ import os
 import re
 import time
 import uuid
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from decimal import Decimal
 from typing import Any, cast
@@ -25,11 +25,13 @@ from ._types import (
     Events,
     Forecast,
     FoundServices,
+    Identity,
     Limits,
     Milestone,
     Payment,
     Statement,
     Status,
+    Verification,
     Wallet,
 )
 
@@ -376,6 +378,51 @@ class AgentPay:
         """Paid APIs from the owner's directories. `listing_says` is a stranger's text."""
         query = {"search": words, "limit": limit}
         return cast(FoundServices, self._gateway.call("GET", "services", query=query))
+
+    def verify(
+        self,
+        *,
+        network: str | None = None,
+        hash: str,
+        token: str,
+        amount: Amount,
+        to: str | None = None,
+        sender: str | None = None,
+        at_least: bool = False,
+    ) -> Verification:
+        """Holds a claimed payment against the chain. Check both `verified` and `final`.
+
+        `to` is by default this agent's wallet. With `sender`, only what came from there counts.
+        """
+        query = {"network": network, "hash": hash, "token": token, "amount": _amount(amount), "to": to}
+        query.update({"from": sender, "at_least": "true" if at_least else None})
+        return cast(Verification, self._gateway.call("GET", "verification", query=query))
+
+    def identity(
+        self, name: str, *, network: str | None = None, reviewers: Sequence[str] = (), tag: str | None = None
+    ) -> Identity:
+        """An ENS name's address, or the record of `erc8004:NETWORK:ID`. `file_says` is a stranger's text."""
+        listed = reviewers if isinstance(reviewers, str) else ",".join(reviewers)
+        query = {"name": name, "network": network, "reviewers": listed or None, "tag": tag}
+        return cast(Identity, self._gateway.call("GET", "identity", query=query))
+
+    def register(
+        self,
+        uri: str,
+        *,
+        network: str | None = None,
+        agent_id: int | None = None,
+        memo: str | None = None,
+        category: str | None = None,
+        idempotency_key: str | None = None,
+        wait: float = 0,
+    ) -> Payment:
+        """Registers the wallet as an ERC-8004 agent, or with `agent_id` gives that one a new URI.
+
+        `identity` takes the transaction's hash, and gives the new agent's id.
+        """
+        body = dict(uri=uri, network=network, agent_id=agent_id, memo=memo, category=category)
+        return self._spend("registrations", body, idempotency_key, wait)
 
     def contacts(self) -> list[Contact]:
         return list(self._items("contacts", {}))

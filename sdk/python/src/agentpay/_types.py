@@ -123,6 +123,7 @@ class _Payment(_Summary):
 
 
 class Payment(_Payment, total=False):
+    payee_name: str  # The ENS or ERC-8004 name by which its recipient was given.
     idempotency_key: str
     reserved: bool
     value_usd: str  # Under a rule in dollars.
@@ -273,6 +274,68 @@ class _Contact(TypedDict):
     name: str
     address: str
     trust: str
+
+
+class _Verification(TypedDict):
+    verified: bool
+    final: bool
+    network: str
+    hash: str  # In its one spelling. Keep it, so that no transaction is accepted twice.
+    to: str
+    asset: str
+    received: str
+    senders: list[str]
+    block_number: int | None
+    time: str | None
+
+
+class Verification(_Verification, total=False):
+    problem: str
+
+
+class AgentFile(TypedDict):
+    """A stranger's text, which nobody has checked."""
+
+    name: str
+    description: str
+    services: list[dict[str, str]]
+    active: bool | None
+    x402_support: bool | None
+    names_this_agent: bool
+
+
+class _Registration(TypedDict):
+    agent_id: int
+    registry: str
+    owner: str
+    uri: str
+    reviewers_in_all: int | None
+    file_says: AgentFile | None
+
+
+class Registration(_Registration, total=False):
+    file_problem: str
+
+
+class Reputation(TypedDict):
+    rule: str | None  # None for the reviewers that the call named.
+    tag: str
+    count: int
+    score: str | None
+    minimum: str | None
+    meets_rule: bool | None
+
+
+class _Identity(TypedDict):
+    name: str
+    network: str
+    address: str | None
+    reputation: list[Reputation]
+
+
+class Identity(_Identity, total=False):
+    previous_address: str  # Where the last payment to the name went, if that was another address.
+    registration: Registration
 
 
 class Contact(_Contact, total=False):
