@@ -42,6 +42,7 @@ mod gateway;
 mod glamsterdam;
 mod guided_setup;
 mod half_signed;
+mod hardware;
 mod help;
 mod home;
 mod hosts;

@@ -1,6 +1,7 @@
 //! A wallet's account in each family of networks.
 
 use agentpay_ledger::{Settings, Wallet};
+use agentpay_protocol::external::ExternalKeyView;
 use agentpay_protocol::reply::{Account, Family};
 use agentpay_solana::address::{NAMESPACE, is_solana};
 
@@ -27,6 +28,17 @@ pub fn wallets_without_solana(settings: &Settings) -> Vec<String> {
         }
     }
     lacking
+}
+
+/// Those of its keys that are not in the vault, the EVM one first.
+pub fn external_keys(wallet: &Wallet) -> Vec<ExternalKeyView> {
+    let mut keys = Vec::new();
+    for account in wallet.accounts() {
+        if let Some(signer) = wallet.external_keys.get(account) {
+            keys.push(ExternalKeyView { address: RAILS.show_account(account), signer: signer.clone() });
+        }
+    }
+    keys
 }
 
 pub fn accounts_view(wallet: &Wallet) -> Vec<Account> {

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use agentpay_ledger::{Database, Ledger, SystemClock, Tx, Writer};
 use agentpay_payments::ending::expire_open_requests;
+use agentpay_protocol::external::ExternalKeyView;
 use agentpay_protocol::frame::Secret;
 use agentpay_protocol::home::{Home, file_error};
 use agentpay_protocol::{Code, Error, Result};
@@ -123,7 +124,13 @@ pub fn verify_backup(home: &Home, path: &Path, password: &Secret) -> Result<Keys
     for wallet in vault.wallets_without_solana() {
         warnings.push(lacks_solana_key(&RAILS.show_account(&wallet)));
     }
-    Ok(KeysInFile { addresses: addresses_in(&vault), warnings })
+    let mut external_keys = Vec::new();
+    for key in vault.keys().external_keys() {
+        let view = ExternalKeyView { address: RAILS.show_account(&key.account), signer: key.signer.clone() };
+        warnings.push(view.not_in_backup());
+        external_keys.push(view);
+    }
+    Ok(KeysInFile { addresses: addresses_in(&vault), external_keys, warnings })
 }
 
 /// Checks a backup without the password: its vault must be the one that the daemon has open, and its ledger

@@ -2,6 +2,7 @@
 
 use agentpay_ledger::Wallet;
 use agentpay_protocol::admin::KeySource;
+use agentpay_protocol::external::ExternalKeyView;
 use agentpay_protocol::frame::Secret;
 use agentpay_protocol::{Code, Error, Result};
 use agentpay_vault::{
@@ -31,6 +32,8 @@ pub struct NewKeys {
 #[derive(Default)]
 pub struct KeysInFile {
     pub addresses: Vec<String>,
+    /// Those of its wallets' keys that it does not give, as they are in a token or in KMS.
+    pub external_keys: Vec<ExternalKeyView>,
     pub warnings: Vec<String>,
 }
 

@@ -40,6 +40,7 @@ mod subagent;
 mod verify;
 mod watch;
 
+pub use agentpay_hardware::serve_pkcs11;
 pub use backup::{addresses, mark_restored, restore, verify_backup};
 pub use engine::Engine;
 pub use keys::{KeysInFile, keys_in, verify_wallet_backup};

@@ -26,9 +26,11 @@ pub fn status_of(code: Code) -> StatusCode {
         | Code::TransactionRefused
         | Code::UnsupportedOffer
         | Code::CheckFailed => StatusCode::UNPROCESSABLE_ENTITY,
-        Code::HttpFailed | Code::PaidRequestFailed | Code::RpcUnavailable | Code::ChainMismatch => {
-            StatusCode::FAILED_DEPENDENCY
-        }
+        Code::HttpFailed
+        | Code::PaidRequestFailed
+        | Code::RpcUnavailable
+        | Code::ChainMismatch
+        | Code::SignerRefused => StatusCode::FAILED_DEPENDENCY,
         Code::RateLimited => StatusCode::TOO_MANY_REQUESTS,
         Code::DaemonUnavailable | Code::StorageFailed => StatusCode::SERVICE_UNAVAILABLE,
         Code::Timeout => StatusCode::GATEWAY_TIMEOUT,

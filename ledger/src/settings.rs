@@ -128,6 +128,9 @@ pub struct Wallet {
     /// Its accounts in further families, by the namespace of their networks' ids. None is ever replaced.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub other_accounts: BTreeMap<String, String>,
+    /// By account, what holds each key that is not in the vault, in words.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub external_keys: BTreeMap<String, String>,
     /// Its key was made elsewhere, so it may have a past that the ledger does not know.
     pub imported: bool,
     pub frozen: bool,
@@ -151,6 +154,7 @@ impl Wallet {
             name,
             account,
             other_accounts: BTreeMap::new(),
+            external_keys: BTreeMap::new(),
             imported,
             frozen: false,
             exported: false,

@@ -1,6 +1,7 @@
 //! Ends payments of which nothing can be mined, and stops sending those of which something can.
 
 use agentpay_ledger::{Payment, Stage, Tx};
+use agentpay_protocol::external::WAITS_FOR_SIGNER;
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, Code, Error, Result};
 use jiff::{SignedDuration, Timestamp};
@@ -49,10 +50,15 @@ pub(crate) fn forget_unpaid_request(payment: &mut Payment) {
     }
 }
 
+pub(crate) fn forget_outage(payment: &mut Payment) {
+    payment.warnings.retain(|warning| warning != WAITS_FOR_SIGNER);
+}
+
 /// Ends a payment that has no live signature.
 pub fn close_unsigned(tx: &mut Tx, payment: &mut Payment, status: Status, why: Error) -> Result<()> {
     release(tx, payment)?;
     release_steps(tx, payment)?;
+    forget_outage(payment);
     payment.status = status;
     payment.is_final = true;
     payment.failure = Some(why);

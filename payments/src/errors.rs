@@ -29,6 +29,7 @@ pub fn signer_failed(error: SignError) -> Error {
         SignError::Unavailable(_) => Error::new(Code::DaemonUnavailable, error.to_string())
             .hint("nothing was signed; repeating the request continues the same payment")
             .retryable(true),
-        SignError::Refused(_) => Error::internal(error),
+        SignError::Refused(_) => Error::new(Code::SignerRefused, error.to_string())
+            .hint("nothing was signed; the owner can see what to mend with `agentpay status`"),
     }
 }

@@ -6,6 +6,7 @@ use std::time::Duration;
 use agentpay_ledger::{Lane, Ledger, Payment, Stage, Tx};
 use agentpay_policy::{Action, Asset};
 use agentpay_protocol::call::Spend;
+use agentpay_protocol::external::WAITS_FOR_SIGNER;
 use agentpay_protocol::view::{Forecast, Status};
 use agentpay_protocol::{Amount, Code, Error, Result, U256};
 use agentpay_rail::{Rails, Traffic};
@@ -142,7 +143,11 @@ impl Payments {
         match self.signing.sign(recorded).await {
             Ok(signed) => found.payment = signed,
             // The follower asks again for the signature of a payment that the daemon sends.
-            Err(error) if found.payment.broadcast && is_transient(&error) => {}
+            Err(error) if found.payment.broadcast && is_transient(&error) => {
+                if error.code == Code::DaemonUnavailable {
+                    found.payment.warn(WAITS_FOR_SIGNER);
+                }
+            }
             Err(error) => return Err(error.payment(found.payment.id)),
         }
 

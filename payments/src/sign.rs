@@ -6,6 +6,7 @@ use std::sync::Arc;
 
 use agentpay_ledger::{Blame, FOR_GOOD, Ledger, Payment, Recorded, Signed, Stage, Tx, Uncommitted};
 use agentpay_protocol::attempt::Intention;
+use agentpay_protocol::external::WAITS_FOR_SIGNER;
 use agentpay_protocol::guard::{Guard, Sender};
 use agentpay_protocol::{Amount, Code, Error, Result};
 use agentpay_rail::{Assembled, Rails};
@@ -47,18 +48,27 @@ impl Signing {
         let frozen_by_itself = recorded.frozen_by_itself().to_vec();
         loop {
             let answer = self.signer.sign(&recorded).await;
+            let outage = match &answer {
+                Err(error @ SignError::Unavailable(_)) => Some(error.clone()),
+                _ => None,
+            };
             let arrival =
                 Arrival { recorded, answer, is_resumed, frozen_by_itself: frozen_by_itself.clone() };
             match self.ledger.record(move |tx| store(tx, rails, arrival)).await? {
                 // A delegation is followed by the transaction around it.
                 (_, Some(enclosing)) => recorded = enclosing,
-                (payment, None) => return Ok(payment),
+                (payment, None) => {
+                    return match outage {
+                        Some(error) if payment.awaits_signature() => Err(signer_failed(error)),
+                        _ => Ok(payment),
+                    };
+                }
             }
         }
     }
 
-    /// Signs a voucher, or a request to close a channel. Its total is on disk, and the same signature can be
-    /// made again, so that is not stored. The caller checks once more that it may be released.
+    /// Signs a voucher, or a request to close a channel. Its total is on disk, and any signature for that
+    /// total is worth the same, so none is stored. The caller checks once more that it may be released.
     pub async fn sign_on_channel(&self, recorded: Option<Recorded>) -> Result<Vec<u8>> {
         let recorded = recorded.filter(Recorded::is_on_channel);
         let recorded = recorded.ok_or_else(|| Error::internal("nothing was recorded on the channel"))?;
@@ -129,9 +139,12 @@ fn store(tx: &mut Tx, rails: Rails, arrival: Arrival) -> Result<Written> {
     if !recorded.is_awaited_by(&payment) {
         return Ok((payment, None));
     }
+    if matches!(answer, Err(SignError::Unavailable(_))) {
+        return note_outage(tx, payment);
+    }
+    ending::forget_outage(&mut payment);
     let signature = match answer {
-        Ok(signature) => signature,
-        Err(error @ SignError::Unavailable(_)) => return Err(signer_failed(error)),
+        Ok(signature) => signature_of_twin(tx, &payment, recorded.payload())?.unwrap_or(signature),
         Err(error) => return withhold(tx, payment, is_resumed, signer_failed(error)),
     };
     if let Err(why) = require_still_allowed(tx, &payment, &frozen_by_itself) {
@@ -165,6 +178,32 @@ fn store(tx: &mut Tx, rails: Rails, arrival: Arrival) -> Result<Written> {
     }
     tx.save(&mut payment)?;
     Ok((payment, None))
+}
+
+/// Tells whoever looks at the payment why it does not go on.
+fn note_outage(tx: &mut Tx, mut payment: Payment) -> Result<Written> {
+    let is_noted = payment.warnings.iter().any(|warning| warning == WAITS_FOR_SIGNER);
+    if !is_noted && !has_live_version(&payment) {
+        payment.warn(WAITS_FOR_SIGNER);
+        tx.save(&mut payment)?;
+    }
+    Ok((payment, None))
+}
+
+/// Equal requests on one nonce are one transaction, and are known for it by their hash. A token signs the
+/// same bytes differently each time, so the first signature over them is kept.
+fn signature_of_twin(tx: &Tx, payment: &Payment, payload: &[u8]) -> Result<Option<Signature>> {
+    let Some(nonce) = payment.nonce() else { return Ok(None) };
+    for rival in tx.on_nonce(&payment.lane(), nonce)? {
+        for attempt in rival.attempts() {
+            if attempt.payload == payload
+                && let Some(signed) = &attempt.signed
+            {
+                return Ok(Some(Signature(signed.signature.clone())));
+            }
+        }
+    }
+    Ok(None)
 }
 
 fn has_live_version(payment: &Payment) -> bool {

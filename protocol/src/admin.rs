@@ -8,6 +8,7 @@ use uuid::Uuid;
 use crate::approver::{PublicKey, Verdict};
 use crate::backups::BackupSchedule;
 use crate::call::Scope;
+use crate::external::KeyPlace;
 use crate::frame::Secret;
 use crate::standing::{Reaction, ScheduleAction, ScheduleTerms, TelegramTerms, WatchTerms};
 use crate::treasury::{Treasury, TreasuryOf, TreasuryTerms};
@@ -41,6 +42,11 @@ pub enum AdminCall {
     ///
     /// Reply: [`admin_reply::AddedWallet`].
     AddWallet { name: String, source: Option<KeySource> },
+    /// With keys that stay in a token or in KMS. For a wallet that has them, it replaces the PIN or the
+    /// credentials.
+    ///
+    /// Reply: [`admin_reply::AddedWallet`].
+    AddExternalWallet { name: String, keys: Vec<KeyPlace> },
     /// As a wallet backup under that password, or else in the clear.
     ///
     /// Reply: [`admin_reply::ExportedKey`].

@@ -44,6 +44,7 @@ pub enum Code {
     UnsupportedOffer,
     PaidRequestFailed,
     Timeout,
+    SignerRefused,
     /// Also what a client reads for a code from a later version.
     #[serde(other)]
     Internal,

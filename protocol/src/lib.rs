@@ -18,6 +18,7 @@ pub mod client;
 pub mod conditions;
 pub mod disk;
 pub mod error;
+pub mod external;
 pub mod family;
 pub mod fetch;
 pub mod frame;

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 /// In the form that the account's rail takes. It has no `Debug`, since it can make a payment.
 pub struct Signature(pub Vec<u8>);
 
-#[derive(Debug, thiserror::Error)]
+#[derive(Clone, Debug, thiserror::Error)]
 pub enum SignError {
     /// It may sign later, so the payment keeps its holds and it is asked again.
     #[error("the signer is unavailable: {0}")]
@@ -17,7 +17,7 @@ pub enum SignError {
 }
 
 /// A signer may take its time, and must not block its thread. It ends a wait that is too long by itself,
-/// with [`SignError::Unavailable`].
+/// with [`SignError::Unavailable`]. Its ECDSA signatures over the same bytes may differ each time.
 #[async_trait]
 pub trait Signer: Send + Sync {
     /// Signs the recorded bytes with the key of the recorded account.

@@ -4,27 +4,42 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use crate::{Keyring, SolanaKey, WalletKey};
+use crate::{ExternalKey, Keyring, SolanaKey, WalletKey};
 
 const KEY_BYTES: usize = 32;
 /// From version 2 on, each wallet key follows a byte that gives its kind.
 const SECP256K1: u8 = 1;
-/// It belongs to the wallet of the last secp256k1 key before it.
+/// It belongs to the wallet of the last secp256k1 key or external key before it.
 const ED25519: u8 = 2;
+/// From version 3 on.
+const EXTERNAL: u8 = 3;
+
+type Record = Zeroizing<Vec<u8>>;
+
+fn record(kind: u8, content: &[u8]) -> Record {
+    Zeroizing::new([&[kind][..], content].concat())
+}
+
+fn push_solana_keys(records: &mut Vec<Record>, keys: &Keyring, wallet: &str) {
+    for key in keys.solana_keys_of(wallet) {
+        records.push(record(ED25519, key.expose_seed().as_ref()));
+    }
+}
 
 pub(crate) fn encode(ledger_key: &[u8; 32], keys: &Keyring) -> Zeroizing<Vec<u8>> {
-    // Sized beforehand, as growing would leave a copy behind.
-    let mut body = Zeroizing::new(Vec::with_capacity(KEY_BYTES + (1 + KEY_BYTES) * keys.count()));
-    body.extend_from_slice(ledger_key);
+    let mut records = Vec::new();
     for key in keys.evm_keys() {
-        body.push(SECP256K1);
-        body.extend_from_slice(key.expose_secret().as_ref());
-        for solana_key in keys.solana_keys_of(&key.account()) {
-            body.push(ED25519);
-            body.extend_from_slice(solana_key.expose_seed().as_ref());
-        }
+        records.push(record(SECP256K1, key.expose_secret().as_ref()));
+        push_solana_keys(&mut records, keys, &key.account());
     }
-    body
+    for key in keys.external_keys() {
+        records.push(record(EXTERNAL, &key.encode()));
+        push_solana_keys(&mut records, keys, &key.account);
+    }
+    let mut parts = vec![ledger_key.as_slice()];
+    parts.extend(records.iter().map(|record| record.as_slice()));
+    // This allocates once. Growing would leave a copy behind.
+    Zeroizing::new(parts.concat())
 }
 
 /// Returns the ledger's key and the wallets'.
@@ -42,20 +57,31 @@ fn decode_bare_keys(bytes: &[u8]) -> Option<Keyring> {
     Some(keys)
 }
 
-fn decode_tagged_keys(bytes: &[u8]) -> Option<Keyring> {
+fn take_key<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8; KEY_BYTES]> {
+    let (key, rest) = bytes.split_first_chunk()?;
+    *bytes = rest;
+    Some(key)
+}
+
+fn decode_tagged_keys(mut bytes: &[u8]) -> Option<Keyring> {
     let keys = Keyring::default();
     let mut wallet = None;
-    for record in bytes.chunks(1 + KEY_BYTES) {
-        let (kind, secret) = record.split_first()?;
+    while let Some((kind, rest)) = bytes.split_first() {
+        bytes = rest;
         match *kind {
             SECP256K1 => {
-                let key = WalletKey::from_bytes(secret).ok()?;
+                let key = WalletKey::from_bytes(take_key(&mut bytes)?).ok()?;
                 wallet = Some(key.account());
                 keys.insert(Arc::new(key));
             }
             ED25519 => {
-                let key = SolanaKey::from_seed(secret.try_into().ok()?);
+                let key = SolanaKey::from_seed(take_key(&mut bytes)?);
                 keys.insert_solana(wallet.as_deref()?, Arc::new(key));
+            }
+            EXTERNAL => {
+                let key = ExternalKey::decode(&mut bytes)?;
+                wallet = Some(key.wallet.clone());
+                keys.insert_external(key);
             }
             _ => return None,
         }

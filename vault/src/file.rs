@@ -13,8 +13,9 @@ use zeroize::Zeroizing;
 use crate::VaultError::{self, Damaged};
 
 const MAGIC: &[u8; 8] = b"AGPVAULT";
-/// The one that is written. Every earlier one is read.
-pub(crate) const VERSION: u16 = 2;
+/// The latest, which only a vault with external keys needs. Every earlier one is read.
+pub(crate) const VERSION: u16 = 3;
+pub(crate) const VERSION_WITHOUT_EXTERNAL_KEYS: u16 = 2;
 /// The wrapped key's associated data. It leaves out the header, which can thus change without the password.
 pub(crate) const WRAPPED_KEY_LABEL: &[u8] = b"agentpay data key";
 const MAX_FILE_BYTES: u64 = 1024 * 1024;
@@ -69,10 +70,10 @@ impl Header {
     }
 
     /// The start of the file, which is also the associated data of the body.
-    pub(crate) fn encode(&self) -> Result<Vec<u8>, VaultError> {
+    pub(crate) fn encode(&self, version: u16) -> Result<Vec<u8>, VaultError> {
         let json = serde_json::to_vec(self).map_err(std::io::Error::other)?;
         let length = u16::try_from(json.len()).map_err(std::io::Error::other)?;
-        Ok([MAGIC, &VERSION.to_be_bytes()[..], &length.to_be_bytes(), &json].concat())
+        Ok([MAGIC, &version.to_be_bytes()[..], &length.to_be_bytes(), &json].concat())
     }
 }
 

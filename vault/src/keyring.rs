@@ -1,15 +1,17 @@
 //! The keys of an open vault.
 
-use std::collections::HashMap;
+use std::collections::{BTreeMap, HashMap};
 use std::sync::{Arc, PoisonError, RwLock, RwLockReadGuard, RwLockWriteGuard};
 
-use crate::{SolanaKey, WalletKey};
+use crate::{ExternalKey, SolanaKey, WalletKey};
 
 #[derive(Clone, Default)]
 struct Keys {
     evm: HashMap<String, Arc<WalletKey>>,
     /// Oldest first.
     solana: Vec<SolanaEntry>,
+    /// By account.
+    external: BTreeMap<String, Arc<ExternalKey>>,
 }
 
 #[derive(Clone)]
@@ -34,7 +36,9 @@ impl Keyring {
     }
 
     pub fn insert(&self, key: Arc<WalletKey>) {
-        self.write().evm.insert(key.account(), key);
+        let mut keys = self.write();
+        keys.external.remove(&key.account());
+        keys.evm.insert(key.account(), key);
     }
 
     /// `wallet` is the wallet's EVM account.
@@ -42,7 +46,25 @@ impl Keyring {
         let entry = SolanaEntry { wallet: wallet.into(), account: key.account(), key };
         let mut keys = self.write();
         keys.solana.retain(|known| known.wallet != entry.wallet || known.account != entry.account);
+        keys.external.remove(&entry.account);
         keys.solana.push(entry);
+    }
+
+    /// A key that it knew keeps its nonces.
+    pub(crate) fn insert_external(&self, mut key: ExternalKey) {
+        let mut keys = self.write();
+        if let Some(known) = keys.external.get(&key.account) {
+            key.nonce_seed = known.nonce_seed.clone();
+        }
+        keys.external.insert(key.account.clone(), Arc::new(key));
+    }
+
+    pub fn get_external(&self, account: &str) -> Option<Arc<ExternalKey>> {
+        self.read().external.get(account).cloned()
+    }
+
+    pub fn external_keys(&self) -> Vec<Arc<ExternalKey>> {
+        self.read().external.values().cloned().collect()
     }
 
     pub fn get(&self, account: &str) -> Option<Arc<WalletKey>> {
@@ -56,7 +78,8 @@ impl Keyring {
     }
 
     pub fn has(&self, account: &str) -> bool {
-        self.get(account).is_some() || self.get_solana(account).is_some()
+        let is_in_vault = self.get(account).is_some() || self.get_solana(account).is_some();
+        is_in_vault || self.get_external(account).is_some()
     }
 
     /// Oldest first. There are several only if adding the wallet failed and was repeated with another key.
@@ -72,11 +95,6 @@ impl Keyring {
 
     pub(crate) fn evm_keys(&self) -> Vec<Arc<WalletKey>> {
         self.read().evm.values().cloned().collect()
-    }
-
-    pub(crate) fn count(&self) -> usize {
-        let keys = self.read();
-        keys.evm.len() + keys.solana.len()
     }
 
     pub(crate) fn is_locked(&self) -> bool {

@@ -1,6 +1,7 @@
 //! Keys at rest and in memory. `docs/reference/formats.md` describes the file.
 
 mod body;
+mod external;
 mod file;
 mod imported;
 mod key_file;
@@ -14,6 +15,7 @@ mod solana_key;
 mod vault;
 mod wallet_backup;
 
+pub use external::ExternalKey;
 pub use file::{Header, Kdf};
 pub use imported::ImportedKeys;
 pub use key_file::from_key_file;

@@ -35,6 +35,13 @@ fn with_key<T>(secret: &[u8; 32], work: impl FnOnce(&SecretKey) -> T) -> Result<
     Ok(result)
 }
 
+pub(crate) fn keyed_nonce(secret: &[u8; 32], label: &[u8]) -> Result<[u8; 32], VaultError> {
+    let mut mac = <Hmac<Sha256> as Mac>::new_from_slice(secret).map_err(|_| VaultError::BadKey)?;
+    mac.update(b"agentpay authorization nonce");
+    mac.update(label);
+    Ok(mac.finalize().into_bytes().into())
+}
+
 impl WalletKey {
     pub fn generate() -> Result<Self, VaultError> {
         Self::from_bytes(crate::random::<32>()?.as_ref())
@@ -84,11 +91,7 @@ impl WalletKey {
 
     /// A number that only this key can make of a label, and that tells nothing of the key.
     pub fn derive_nonce(&self, label: &[u8]) -> Result<[u8; 32], VaultError> {
-        let keyed = <Hmac<Sha256> as Mac>::new_from_slice(self.expose_secret().as_ref());
-        let mut mac = keyed.map_err(|_| VaultError::BadKey)?;
-        mac.update(b"agentpay authorization nonce");
-        mac.update(label);
-        Ok(mac.finalize().into_bytes().into())
+        keyed_nonce(&self.secret, label)
     }
 
     pub fn is_locked(&self) -> bool {

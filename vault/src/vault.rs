@@ -5,9 +5,9 @@ use std::sync::Arc;
 
 use zeroize::Zeroizing;
 
-use crate::file::{VERSION, VaultFile, WRAPPED_KEY_LABEL, seal, unseal};
+use crate::file::{VERSION, VERSION_WITHOUT_EXTERNAL_KEYS, VaultFile, WRAPPED_KEY_LABEL, seal, unseal};
 use crate::locked::Locked;
-use crate::{Header, Kdf, Keyring, SolanaKey, VaultError, WalletKey, body};
+use crate::{ExternalKey, Header, Kdf, Keyring, SolanaKey, VaultError, WalletKey, body};
 
 type Key = Locked<Zeroizing<[u8; 32]>>;
 
@@ -44,9 +44,10 @@ impl DataKey {
     fn seal_file(&self, account: String, ledger_key: &Key, keys: &Keyring) -> Result<VaultFile, VaultError> {
         let solana_account = keys.solana_keys_of(&account).last().map(|key| key.account());
         let header = Header { kdf: self.kdf.clone(), account, solana_account };
-        let associated = header.encode()?;
+        let version = if keys.external_keys().is_empty() { VERSION_WITHOUT_EXTERNAL_KEYS } else { VERSION };
+        let associated = header.encode(version)?;
         let body = seal(&self.key, &associated, &body::encode(ledger_key, keys))?;
-        Ok(VaultFile { version: VERSION, header, associated, wrapped_key: self.wrapped.clone(), body })
+        Ok(VaultFile { version, header, associated, wrapped_key: self.wrapped.clone(), body })
     }
 }
 
@@ -99,6 +100,26 @@ impl Vault {
         self.save_keys(draft)
     }
 
+    /// Adds or replaces one wallet's external keys, with those of its keys that the vault is to hold.
+    pub fn add_external(
+        &mut self,
+        external: Vec<ExternalKey>,
+        evm: Option<WalletKey>,
+        solana: Option<SolanaKey>,
+    ) -> Result<(), VaultError> {
+        let draft = self.keys.draft();
+        if let Some(key) = evm {
+            draft.insert(Arc::new(key));
+        }
+        if let (Some(key), Some(first)) = (solana, external.first()) {
+            draft.insert_solana(&first.wallet, Arc::new(key));
+        }
+        for key in external {
+            draft.insert_external(key);
+        }
+        self.save_keys(draft)
+    }
+
     /// `wallet` is the EVM account of a wallet in this vault.
     pub fn add_solana(&mut self, wallet: &str, key: SolanaKey) -> Result<(), VaultError> {
         if self.keys.get(wallet).is_none() {
@@ -137,12 +158,17 @@ impl Vault {
         &self.file.header
     }
 
-    /// Each wallet's EVM account, followed by its Solana account if it has one.
+    /// The accounts whose keys it holds: each wallet's EVM account, followed by its Solana account.
     pub fn accounts(&self) -> Vec<String> {
         let mut accounts = Vec::new();
         for key in self.keys.evm_keys() {
             accounts.push(key.account());
             for solana_key in self.keys.solana_keys_of(&key.account()) {
+                accounts.push(solana_key.account());
+            }
+        }
+        for key in self.keys.external_keys() {
+            for solana_key in self.keys.solana_keys_of(&key.account) {
                 accounts.push(solana_key.account());
             }
         }
@@ -153,6 +179,9 @@ impl Vault {
     pub fn wallets_without_solana(&self) -> Vec<String> {
         let mut wallets: Vec<String> = self.keys.evm_keys().iter().map(|key| key.account()).collect();
         wallets.retain(|wallet| self.keys.solana_keys_of(wallet).is_empty());
+        for key in self.keys.external_keys() {
+            wallets.retain(|wallet| *wallet != key.wallet);
+        }
         wallets
     }
 

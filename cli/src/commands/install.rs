@@ -34,6 +34,9 @@ pub struct Install {
     /// mode, and else in the keychain
     #[arg(long)]
     store_password: bool,
+    /// As --store-password in service mode, and only this machine's TPM can open the credential
+    #[arg(long)]
+    seal_to_tpm: bool,
     /// [default: this system's]
     #[arg(long)]
     manager: Option<Manager>,
@@ -49,6 +52,7 @@ struct Installed {
     home: String,
     daemon_socket: String,
     starts_locked: bool,
+    sealed_to_tpm: bool,
     /// The names of the proxy and certificate variables that the service gets.
     environment: Vec<&'static str>,
     next_steps: Vec<String>,
@@ -139,7 +143,7 @@ fn store_password(context: &Context, definition: &Definition) -> Result<()> {
     // This fails on a wrong password.
     agentpay_daemon::addresses(&definition.home, &password)?;
     match &definition.credential {
-        Some(path) => stored_password::save_credential(path, &password),
+        Some(path) => stored_password::save_credential(path, &password, definition.is_sealed),
         None => stored_password::save_in_keychain(&definition.home, &password),
     }
 }
@@ -153,6 +157,13 @@ pub fn run(context: &Context, args: Install) -> Result<Output> {
         named => named,
     };
     let is_service = user.is_some();
+    let is_sealed = args.seal_to_tpm;
+    let stores_password = args.store_password || is_sealed;
+    if is_sealed && !is_service {
+        return Err(
+            Error::invalid("--seal-to-tpm needs service mode").hint("run `agentpay setup --seal-to-tpm`")
+        );
+    }
     let home = if is_service { service_home(places.home, context) } else { context.home.clone() };
     home.check_socket_path()?;
     if let Some(user) = &user {
@@ -165,13 +176,14 @@ pub fn run(context: &Context, args: Install) -> Result<Output> {
     std::fs::create_dir_all(&folder)
         .map_err(|error| file_error("write to", &folder, &error).hint(FOLDER_HINT))?;
 
-    let credential = (args.store_password && is_service).then(|| credential_in(&folder));
+    let credential = (stores_password && is_service).then(|| credential_in(&folder));
     let program = std::env::current_exe().map_err(Error::internal)?;
     let environment = Environment::of_this_process()?;
     let environment_file = folder.join(environment::FILE);
-    let definition = Definition { program, home, user, flags, credential, environment, environment_file };
+    let definition =
+        Definition { program, home, user, flags, credential, is_sealed, environment, environment_file };
     let text = definition.text(manager)?;
-    if args.store_password {
+    if stores_password {
         store_password(context, &definition)?;
     } else if is_service {
         let _ = std::fs::remove_file(credential_in(&folder));
@@ -184,7 +196,7 @@ pub fn run(context: &Context, args: Install) -> Result<Output> {
         warnings.push(ENVIRONMENT_WARNING);
     }
     definition.write(manager, &file, &text).map_err(|error| error.hint(FOLDER_HINT))?;
-    Ok(show_installed(manager, &definition, &file, args.store_password, warnings))
+    Ok(show_installed(manager, &definition, &file, stores_password, warnings))
 }
 
 fn show_installed(
@@ -207,6 +219,7 @@ fn show_installed(
         home: definition.home.dir.display().to_string(),
         daemon_socket: definition.home.socket.display().to_string(),
         starts_locked: !stores_password,
+        sealed_to_tpm: definition.is_sealed,
         environment: definition.environment.names(),
         next_steps: next_steps(manager, definition, file, !stores_password),
         warnings,

@@ -24,6 +24,9 @@ pub enum Progress<'a> {
     NoncePending {
         payment_id: Uuid,
     },
+    SignerPending {
+        payment_id: Uuid,
+    },
     #[serde(rename_all = "camelCase")]
     OnchainReceiptPending {
         tx_hash: &'a str,

@@ -6,6 +6,7 @@ use std::time::{Duration, Instant};
 
 use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
+use agentpay_protocol::external::WAITS_FOR_SIGNER;
 use agentpay_protocol::milestone::Milestone;
 use agentpay_protocol::shown::Style;
 use agentpay_protocol::view::{Payment, Status};
@@ -71,7 +72,7 @@ impl WaitOptions {
             Phase::Approval => self.approval_timeout,
             Phase::Signing => NONCE_TIMEOUT,
             Phase::Expiry => self.receipt_timeout.max(EXPIRY_TIMEOUT),
-            Phase::Receipt | Phase::Finality => self.receipt_timeout,
+            Phase::SignerAway | Phase::Receipt | Phase::Finality => self.receipt_timeout,
         };
         timeout.saturating_sub(phase_started.elapsed())
     }
@@ -81,6 +82,7 @@ impl WaitOptions {
 enum Phase {
     Approval,
     Signing,
+    SignerAway,
     Receipt,
     Expiry,
     Finality,
@@ -98,8 +100,10 @@ fn phase(payment: &Payment, until: Until) -> Option<Phase> {
         return None;
     }
     let is_offered = payment.transaction.as_ref().is_some_and(|tx| tx.offered);
+    let is_signer_away = payment.warnings.iter().any(|warning| warning == WAITS_FOR_SIGNER);
     match payment.status {
         Status::Approved if payment.reserved => None,
+        Status::Approved if payment.broadcast && is_signer_away => Some(Phase::SignerAway),
         Status::Approved => Some(Phase::Signing),
         Status::Signed if payment.is_left_to_expire() && until != Until::Offered => Some(Phase::Expiry),
         Status::Signed if payment.failure.is_some() => None,
@@ -167,6 +171,10 @@ impl Waiter {
             (Phase::Signing, _) if payment.approval_request_id.is_none() => {
                 let text = "Waiting for a reserved nonce to be used or released";
                 self.report(Progress::NoncePending { payment_id: id }, text.into());
+            }
+            (Phase::SignerAway, _) => {
+                let text = "Waiting for the wallet's signer, which is unavailable";
+                self.report(Progress::SignerPending { payment_id: id }, text.into());
             }
             (Phase::Receipt, Some(tx)) if options.until != Until::Offered => {
                 let progress = Progress::OnchainReceiptPending {

@@ -8,7 +8,7 @@ use agentpay_protocol::{Error, Result};
 
 use super::environment::{self, Environment};
 use super::manager::{LABEL, Manager};
-use super::stored_password::CREDENTIAL;
+use super::stored_password::credential_name;
 use crate::output::AtomicFile;
 
 const CONFINEMENT: &str =
@@ -21,6 +21,8 @@ pub struct Definition {
     pub user: Option<String>,
     pub flags: Vec<String>,
     pub credential: Option<PathBuf>,
+    /// The credential takes the TPM.
+    pub is_sealed: bool,
     pub environment: Environment,
     /// Where systemd reads `environment` from.
     pub environment_file: PathBuf,
@@ -108,7 +110,8 @@ impl Definition {
             }
         }
         if let Some(path) = &self.credential {
-            service += &format!("LoadCredentialEncrypted={CREDENTIAL}:{}\n", unquoted(path)?);
+            let name = credential_name(self.is_sealed);
+            service += &format!("LoadCredentialEncrypted={name}:{}\n", unquoted(path)?);
             // The TPM may hold the credential's key, and PrivateDevices hides it in systemd 252 and before.
             service += "DeviceAllow=/dev/tpmrm0 rw\n";
         }

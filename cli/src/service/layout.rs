@@ -6,6 +6,7 @@ use agentpay_protocol::home::Home;
 
 use super::manager::Manager;
 use super::places::Places;
+use super::stored_password::SEALED_CREDENTIAL;
 
 /// Tells the daemon that it has a user of its own, so that agents need not be named on its command line.
 const SERVICE_FLAG: &str = "--service";
@@ -21,6 +22,8 @@ pub struct Layout {
     pub program: Option<PathBuf>,
     /// The daemon's flags that admit users.
     pub flags: Vec<String>,
+    /// The installed service's password is sealed to the TPM.
+    pub is_sealed: bool,
 }
 
 /// What a file from [`super::Definition`] says. Its paths have no characters that need quoting.
@@ -69,8 +72,10 @@ impl Layout {
             user: places.user.into(),
             program: None,
             flags: Vec::new(),
+            is_sealed: false,
         };
         let text = std::fs::read_to_string(&layout.file).unwrap_or_default();
+        layout.is_sealed = text.contains(&format!("\nLoadCredentialEncrypted={SEALED_CREDENTIAL}:"));
         if let Some(written) = parse(manager, &text) {
             layout.take_from(&written);
         }

@@ -13,8 +13,13 @@ use agentpay_protocol::{Code, Error, Result};
 use zeroize::Zeroizing;
 
 use crate::input;
+use crate::output::AtomicFile;
 
-pub const CREDENTIAL: &str = "vault-password";
+const CREDENTIAL: &str = "vault-password";
+/// The name tells the daemon, and whoever reads the unit, that it takes the TPM.
+pub const SEALED_CREDENTIAL: &str = "sealed-vault-password";
+/// Without these, systemd-creds silently does without a TPM. PCR 7 has the state of Secure Boot.
+const SEALING: [&str; 2] = ["--with-key=host+tpm2", "--tpm2-pcrs=7"];
 const ON_MACOS: bool = cfg!(target_os = "macos");
 /// A locked keychain waits for a person, who may not be there.
 const TOOL_TIMEOUT: Duration = Duration::from_secs(20);
@@ -41,15 +46,47 @@ fn run(tool: &str, arguments: &[&str], input: &str) -> Result<Zeroizing<Vec<u8>>
     }
     let ended = child.wait_with_output().map_err(|error| failed(&error.to_string()))?;
     if !ended.status.success() {
-        return Err(failed(&String::from_utf8_lossy(&ended.stderr)));
+        // Warnings may come before the cause.
+        let printed = String::from_utf8_lossy(&ended.stderr);
+        return Err(failed(printed.trim().lines().last().unwrap_or_default()));
     }
     Ok(Zeroizing::new(ended.stdout))
 }
 
-pub fn save_credential(path: &Path, password: &Secret) -> Result<()> {
+pub fn credential_name(is_sealed: bool) -> &'static str {
+    if is_sealed { SEALED_CREDENTIAL } else { CREDENTIAL }
+}
+
+pub fn save_credential(path: &Path, password: &Secret, is_sealed: bool) -> Result<()> {
+    if is_sealed {
+        return seal(path, password);
+    }
     let arguments = ["encrypt", "--name", CREDENTIAL, "-", &path.to_string_lossy()];
     run("systemd-creds", &arguments, password.expose())?;
     Ok(())
+}
+
+/// The file is replaced only by one that the TPM has opened, since the service cannot start without that.
+fn seal(path: &Path, password: &Secret) -> Result<()> {
+    // For other users, newer versions of systemd choose the key themselves.
+    if !rustix::process::geteuid().is_root() {
+        return Err(Error::invalid("only root can seal the password to the TPM").hint("run this with sudo"));
+    }
+    let not_sealed = |cause: &str| {
+        Error::new(Code::StorageFailed, format!("the password cannot be sealed to a TPM: {cause}"))
+            .hint("`systemd-creds has-tpm2` says what this machine lacks")
+    };
+    let [key, pcrs] = SEALING;
+    let encrypt = ["encrypt", "--name", SEALED_CREDENTIAL, key, pcrs, "-", "-"];
+    let sealed =
+        run("systemd-creds", &encrypt, password.expose()).map_err(|error| not_sealed(&error.message))?;
+    let decrypt = ["decrypt", "--name", SEALED_CREDENTIAL, "-", "-"];
+    let opened = run("systemd-creds", &decrypt, &String::from_utf8_lossy(&sealed))
+        .map_err(|error| not_sealed(&error.message))?;
+    if opened.as_slice() != password.expose().as_bytes() {
+        return Err(not_sealed("it does not give the password back"));
+    }
+    AtomicFile::open(path)?.private(true).fill(&sealed)
 }
 
 /// It is stored in hex, which every tool gives back unchanged.
@@ -85,9 +122,9 @@ fn from_keychain(home: &Home) -> Option<Secret> {
     if text.is_empty() { None } else { Some(Secret::new(text)) }
 }
 
-fn from_credential() -> Option<Secret> {
+fn from_credential(name: &str) -> Option<Secret> {
     let folder = std::env::var_os("CREDENTIALS_DIRECTORY")?;
-    let text = input::read_text(&Path::new(&folder).join(CREDENTIAL), MAX_CREDENTIAL_BYTES).ok()?;
+    let text = input::read_text(&Path::new(&folder).join(name), MAX_CREDENTIAL_BYTES).ok()?;
     Some(Secret::new(input::first_line(&text)))
 }
 
@@ -96,7 +133,10 @@ pub fn forget(home: &Home) {
 }
 
 pub fn find(home: &Home) -> (Option<Secret>, PasswordSource) {
-    if let Some(password) = from_credential() {
+    if let Some(password) = from_credential(SEALED_CREDENTIAL) {
+        return (Some(password), PasswordSource::SealedCredential);
+    }
+    if let Some(password) = from_credential(CREDENTIAL) {
         return (Some(password), PasswordSource::SystemdCredential);
     }
     match from_keychain(home) {

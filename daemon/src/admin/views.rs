@@ -16,7 +16,7 @@ use jiff::Timestamp;
 use serde_json::Value;
 
 use super::rule_ids;
-use crate::accounts::solana_account;
+use crate::accounts::{external_keys, solana_account};
 use crate::family::Family;
 use crate::rails::{self, RAILS};
 
@@ -104,6 +104,7 @@ pub fn wallet(wallet: &Wallet) -> WalletView {
         frozen: wallet.frozen || !wallet.stops.is_empty(),
         imported: wallet.imported,
         outside_spends: wallet.on_outside_spends(),
+        external_keys: external_keys(wallet),
     }
 }
 

@@ -21,6 +21,8 @@ pub enum PasswordSource {
     Caller,
     Keychain,
     SystemdCredential,
+    /// A systemd credential that only this machine's TPM opens.
+    SealedCredential,
     /// It found no stored password, and waited for the admin.
     Nowhere,
 }
@@ -121,6 +123,7 @@ fn password(facts: &Facts, daemon_user: ProtectionState) -> Protection {
         }
         PasswordSource::Keychain => "the keychain of the daemon's user",
         PasswordSource::SystemdCredential => "a systemd credential",
+        PasswordSource::SealedCredential => "a systemd credential that is sealed to the TPM",
     };
     let fix = "run `agentpay daemon install` without --store-password, or keep agents off the daemon's user";
     match daemon_user {

@@ -40,6 +40,9 @@ impl Server {
             }
             AdminCall::List(listing) => encode(admin::list(&engine.ledger, listing).await?),
             AdminCall::AddWallet { name, source } => encode(self.add_wallet(ticket, &name, source).await?),
+            AdminCall::AddExternalWallet { name, keys } => {
+                encode(Box::pin(self.add_external_wallet(ticket, &name, keys)).await?)
+            }
             AdminCall::ExportKey { wallet, backup_password, solana } => {
                 encode(self.export_key(ticket, wallet, backup_password, solana).await?)
             }

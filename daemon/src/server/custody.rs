@@ -20,7 +20,7 @@ use tokio::task::block_in_place;
 use zeroize::Zeroizing;
 
 use super::state::Server;
-use crate::accounts::solana_account;
+use crate::accounts::{external_keys, solana_account};
 use crate::backup;
 use crate::keys::NewKeys;
 use crate::rails::RAILS;
@@ -144,7 +144,7 @@ impl Server {
     }
 }
 
-fn require_new(wallet: &Wallet, settings: &Settings) -> Result<()> {
+pub(super) fn require_new(wallet: &Wallet, settings: &Settings) -> Result<()> {
     let exists = |known: &Wallet, account: &str| {
         let address = RAILS.show_account(account);
         let message = format!("the wallet {} exists, with the address {address}", known.name);
@@ -161,18 +161,23 @@ fn require_new(wallet: &Wallet, settings: &Settings) -> Result<()> {
     Ok(())
 }
 
-fn record_wallet(tx: &mut Tx, wallet: Wallet, warnings: Vec<String>) -> Result<AddedWallet> {
+pub(super) fn record_wallet(tx: &mut Tx, wallet: Wallet, warnings: Vec<String>) -> Result<AddedWallet> {
     let mut settings = tx.config().settings.clone();
     require_new(&wallet, &settings)?;
     let added = AddedWallet {
         name: wallet.name.clone(),
         address: RAILS.show_account(&wallet.account),
         solana_address: solana_account(&wallet).cloned(),
+        external_keys: external_keys(&wallet),
+        updated: false,
         warnings,
     };
     settings.wallets.push(wallet);
-    let detail =
+    let mut detail =
         json!({ "name": added.name, "address": added.address, "solana_address": added.solana_address });
+    if !added.external_keys.is_empty() {
+        detail["external_keys"] = json!(added.external_keys);
+    }
     tx.audit("admin", "added_wallet", detail)?;
     tx.set_settings(settings, None)?;
     Ok(added)
@@ -209,8 +214,16 @@ fn no_key(account: &str) -> Error {
     Error::new(Code::VaultDamaged, format!("the vault has no key for {}", RAILS.show_account(account)))
 }
 
+fn require_in_vault(wallet: &Wallet, account: &str) -> Result<()> {
+    let Some(signer) = wallet.external_keys.get(account) else { return Ok(()) };
+    let address = RAILS.show_account(account);
+    Err(Error::invalid(format!("the key of {address} is {signer}, so no export or backup can hold it"))
+        .hint("`agentpay admin drain` moves its money, and `agentpay admin backup export` saves all else"))
+}
+
 /// Returns the account, and its key in hex.
 fn clear_evm_key(keys: &Keyring, wallet: &Wallet) -> Result<(String, Secret)> {
+    require_in_vault(wallet, &wallet.account)?;
     let key = keys.get(&wallet.account).ok_or_else(|| no_key(&wallet.account))?;
     let digits = Zeroizing::new(hex::encode(key.expose_secret().as_ref()));
     let prefixed = Zeroizing::new(["0x", digits.as_str()].concat());
@@ -235,6 +248,7 @@ fn clear_solana_key(keys: &Keyring, wallet: &Wallet, form: SolanaKeyForm) -> Res
 
 fn solana_key(keys: &Keyring, wallet: &Wallet) -> Result<Option<Arc<SolanaKey>>> {
     let Some(account) = solana_account(wallet) else { return Ok(None) };
+    require_in_vault(wallet, account)?;
     let key = keys.get_solana(account).ok_or_else(|| no_key(account))?;
     Ok(Some(key))
 }
@@ -245,6 +259,7 @@ fn wallet_backup(
     wallet: &Wallet,
     password: &Secret,
 ) -> Result<WalletBackupFile> {
+    require_in_vault(wallet, &wallet.account)?;
     let key = keys.get(&wallet.account).ok_or_else(|| no_key(&wallet.account))?;
     let solana_key = solana_key(keys, wallet)?;
     let address = RAILS.show_account(&wallet.account);

@@ -138,6 +138,7 @@ impl LockedServer {
             address: Some(crate::first_address(&self.home)?),
             solana_address: crate::first_solana_address(&self.home),
             addresses: None,
+            external_addresses: Vec::new(),
             pid: std::process::id(),
             version: env!("CARGO_PKG_VERSION").into(),
             protocol: frame::VERSION,

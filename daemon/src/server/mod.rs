@@ -11,6 +11,7 @@ mod connection;
 mod custody;
 mod dispatch;
 mod enrolments;
+mod external_wallets;
 mod gate;
 mod hub;
 mod launch;

@@ -49,6 +49,8 @@ impl Server {
         let settings = &ledger.config().settings;
         let accounts = settings.wallets.iter().flat_map(Wallet::accounts);
         let addresses: Vec<String> = accounts.map(|account| RAILS.show_account(account)).collect();
+        let external = settings.wallets.iter().flat_map(|wallet| wallet.external_keys.keys());
+        let external_addresses = external.map(|account| RAILS.show_account(account)).collect();
         let are_all_stopped = settings.wallets.iter().all(|wallet| !wallet.stops.is_empty());
         let backups = self.backup_status().await;
         let mut problems = self.problems().await;
@@ -61,6 +63,7 @@ impl Server {
             address: addresses.first().cloned(),
             solana_address: settings.wallets.first().and_then(solana_account).cloned(),
             addresses: Some(addresses),
+            external_addresses,
             pid: std::process::id(),
             version: env!("CARGO_PKG_VERSION").into(),
             protocol: frame::VERSION,
@@ -80,6 +83,7 @@ impl Server {
         let settings = &ledger.config().settings;
         let mut problems = ledger_problems(settings, None);
         problems.extend(self.missing_keys(settings));
+        problems.extend(self.signer_problems(settings));
         problems.extend(self.engine.notifier.problem());
         // The disk may have room again.
         if ledger.write_failure().is_some()
@@ -132,12 +136,16 @@ impl Server {
     pub(super) fn identity(&self, principal: &Principal) -> Result<Identity> {
         let settings = &self.engine.ledger.config().settings;
         let agent = principal.agent(settings, self.engine.ledger.clock().now())?;
-        let key = self.vault().keys().get(&agent.wallet);
+        let keys = self.vault().keys();
+        let public_key = match keys.get_external(&agent.wallet) {
+            Some(key) => Some(format!("0x{}", hex::encode(&key.public_key))),
+            None => keys.get(&agent.wallet).map(|key| key.public_key_hex()),
+        };
         let wallet = settings.wallet(&agent.wallet);
         Ok(Identity {
             address: RAILS.show_account(&agent.wallet),
             accounts: wallet.map(accounts_view).unwrap_or_default(),
-            public_key: key.map(|key| key.public_key_hex()),
+            public_key,
             wallet: wallet.map(|wallet| wallet.name.clone()),
             agent: agent.name.clone(),
             agent_key_id: agent.id,

@@ -62,7 +62,10 @@ fn is_closed_to_shells(call: &Call) -> bool {
     let Call::Admin(call) = call else { return false };
     matches!(
         call,
-        AdminCall::ExportKey { .. } | AdminCall::ChangePassword { .. } | AdminCall::OpenShell { .. }
+        AdminCall::ExportKey { .. }
+            | AdminCall::AddExternalWallet { .. }
+            | AdminCall::ChangePassword { .. }
+            | AdminCall::OpenShell { .. }
     )
 }
 

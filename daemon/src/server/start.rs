@@ -4,11 +4,11 @@ use std::sync::{Arc, Mutex};
 use std::thread::JoinHandle;
 use std::time::Duration;
 
+use agentpay_hardware::Signers;
 use agentpay_ledger::{Database, Ledger, SystemClock};
 use agentpay_protocol::frame::Secret;
 use agentpay_protocol::home::Home;
 use agentpay_protocol::{Code, Error, Result};
-use agentpay_signer::LocalSigner;
 use interprocess::os::unix::uds_local_socket::tokio::Listener;
 use serde_json::json;
 use tokio::signal::unix::{Signal, SignalKind, signal};
@@ -184,11 +184,12 @@ fn open_server(
     let writer =
         std::thread::Builder::new().name("ledger".into()).spawn(|| writer.run()).map_err(Error::internal)?;
     let nodes = Arc::new(Nodes::new(ledger.clone(), access.is_service()));
+    let signers = Arc::new(Signers::new(vault.keys()));
     let server = Server {
         home: home.clone(),
         access,
         launch,
-        engine: Arc::new(Engine::new(ledger, Arc::new(LocalSigner::new(vault.keys())), nodes.clone())),
+        engine: Arc::new(Engine::new(ledger, signers.clone(), nodes.clone())),
         nodes,
         hub,
         doctor: Default::default(),
@@ -197,6 +198,7 @@ fn open_server(
         limits: Limits::new(process::raise_file_limit()),
         shares: Arc::default(),
         vault: Mutex::new(vault),
+        signers,
         backup: Mutex::default(),
         backups: Backups::new(backups_made.unwrap_or_default()),
         enrolments: Enrolments::default(),

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Mutex};
 
+use agentpay_hardware::Signers;
 use agentpay_protocol::home::Home;
 use agentpay_vault::Vault;
 use tokio::sync::watch;
@@ -33,6 +34,7 @@ pub struct Server {
     pub limits: Limits,
     pub shares: Arc<Shares>,
     pub vault: Mutex<Vault>,
+    pub signers: Arc<Signers>,
     /// A full backup that an admin is reading. The file has no name.
     pub backup: Mutex<Option<std::fs::File>>,
     pub backups: Backups,

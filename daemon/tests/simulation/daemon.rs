@@ -13,13 +13,12 @@ use agentpay_payments::{Caller, Follower, Principal, Ticket};
 use agentpay_policy::{Entry, RuleSpec, Source};
 use agentpay_protocol::frame::Secret;
 use agentpay_sandbox::CHAIN_ID;
-use agentpay_signer::LocalSigner;
 use agentpay_vault::{Keyring, WalletKey};
 use uuid::Uuid;
 
 use crate::chain::CONFIRMATIONS;
 use crate::outside::{START, Shared};
-use crate::signer::{TEMPERS, UnreliableSigner};
+use crate::signer::{TEMPERS, UnreliableSigner, evm_keys};
 
 pub const AGENTS: [Uuid; 2] = [Uuid::from_u128(1), Uuid::from_u128(2)];
 
@@ -88,7 +87,7 @@ impl Home {
         let temper = self.outside.get().dice.choice(TEMPERS).unwrap();
         let outside = self.outside.clone();
         let roll = Box::new(move || outside.get().roll());
-        let keys = Arc::new(LocalSigner::new(Arc::clone(&self.keys)));
+        let keys = evm_keys(Arc::clone(&self.keys), temper);
         let signer = Arc::new(UnreliableSigner { keys, temper, roll });
         let engine = Arc::new(Engine::new(ledger.clone(), signer, Arc::new(self.outside.clone())));
         let idle_follower = Some(Box::new(Follower::new(Arc::clone(&engine.payments), self.lane.clone())));

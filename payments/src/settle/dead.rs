@@ -75,6 +75,9 @@ pub fn by_nonce(
         return tx.save(&mut payment);
     }
     let (by, hint) = match winner {
+        Some(winner) if awaits_signature_of(&payment, winner, hash) => {
+            (format!("payment {}", winner.id), "that was the very same transaction, so do not pay again")
+        }
         Some(winner) => {
             let by = format!("payment {}", winner.id);
             if payment.version_with(hash).is_none() && deserves_another_guard(&payment) {
@@ -104,6 +107,14 @@ pub fn by_nonce(
         Status::Cancelled,
         Error::new(Code::Cancelled, message).hint(hint),
     )
+}
+
+/// Whether it still waits for its signer, with the bytes that the winner was mined with.
+fn awaits_signature_of(payment: &Payment, winner: &Payment, hash: &str) -> bool {
+    let (Some(unsigned), Some(version)) = (payment.attempts().last(), winner.version_with(hash)) else {
+        return false;
+    };
+    payment.awaits_signature() && unsigned.payload == winner.attempts()[version].payload
 }
 
 fn deserves_another_guard(payment: &Payment) -> bool {

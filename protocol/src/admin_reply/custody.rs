@@ -4,6 +4,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::{Map, Value};
 use uuid::Uuid;
 
+use crate::external::ExternalKeyView;
 use crate::frame::Secret;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -14,6 +15,11 @@ pub struct AddedWallet {
     pub name: String,
     pub address: String,
     pub solana_address: Option<String>,
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub external_keys: Vec<ExternalKeyView>,
+    /// The wallet was there, and got a new PIN or new credentials.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub updated: bool,
     #[serde(default)]
     pub warnings: Vec<String>,
 }

@@ -101,6 +101,9 @@ pub struct WalletView {
     pub frozen: bool,
     pub imported: bool,
     pub outside_spends: OutsideSpends,
+    /// Those of its keys that are not in the vault.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub external_keys: Vec<crate::external::ExternalKeyView>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize)]

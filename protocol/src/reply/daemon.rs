@@ -39,6 +39,9 @@ pub struct DaemonStatus {
     /// Those of every wallet, in every family of networks.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub addresses: Option<Vec<String>>,
+    /// Those of `addresses` whose keys are in a token or in KMS, so that no backup can hold them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub external_addresses: Vec<String>,
     pub pid: u32,
     pub version: String,
     pub protocol: u64,

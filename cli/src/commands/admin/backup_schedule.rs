@@ -2,7 +2,8 @@
 
 use std::path::{Path, PathBuf};
 
-use agentpay_protocol::admin::{AdminCall, Change};
+use agentpay_protocol::admin::{AdminCall, Change, Listing};
+use agentpay_protocol::admin_reply::WalletView;
 use agentpay_protocol::backups::{BackupFolder, BackupSchedule, BackupStatus, MAX_KEPT};
 use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
@@ -100,18 +101,23 @@ fn show(status: &BackupStatus, warnings: Vec<String>) -> Output {
     Output::new(status, text(status) + &render::warnings(&warnings)).with_key("warnings", warnings)
 }
 
+fn keys_left_out(client: &mut Client) -> Result<Vec<String>> {
+    let wallets: Vec<WalletView> = client.call(Call::Admin(AdminCall::List(Listing::Wallets)))?;
+    Ok(wallets.iter().flat_map(|wallet| &wallet.external_keys).map(|key| key.not_in_backup()).collect())
+}
+
 pub fn run(mut client: Client, flags: ScheduleFlags) -> Result<Output> {
     let current = current_status(&mut client)?;
+    let mut warnings = keys_left_out(&mut client)?;
     let has_terms = flags.to.is_some() || flags.every.is_some() || flags.keep.is_some();
     if !has_terms && !flags.off && !flags.now {
-        return Ok(show(&current, Vec::new()));
+        return Ok(show(&current, warnings));
     }
     let mut schedule = None;
-    let mut warnings = Vec::new();
     if has_terms {
         let (wanted, about_folder) = new_schedule(&mut client, &flags, current.schedule)?;
         schedule = Some(wanted);
-        warnings = about_folder;
+        warnings.extend(about_folder);
     }
     if has_terms || flags.off {
         let reply: Changed = settings::change(&mut client, Change::SetBackupSchedule { schedule })?;

@@ -6,6 +6,7 @@ use agentpay_daemon::KeysInFile;
 use agentpay_protocol::admin::AdminCall;
 use agentpay_protocol::admin_reply::BackupPiece;
 use agentpay_protocol::call::Call;
+use agentpay_protocol::external::ExternalKeyView;
 use agentpay_protocol::{Error, Result};
 use clap::Subcommand;
 use serde::Serialize;
@@ -33,6 +34,9 @@ pub enum Backup {
 pub struct Verified {
     pub path: String,
     pub addresses: Vec<String>,
+    /// The keys that it does not hold.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    pub external_keys: Vec<ExternalKeyView>,
     pub warnings: Vec<String>,
 }
 
@@ -51,16 +55,18 @@ pub fn export(context: &Context, destination: &Destination) -> Result<Verified> 
         offset += bytes.len() as u64;
         draft.write(&bytes)?;
     }
-    let addresses = agentpay_daemon::verify_backup(home, draft.sync()?, &context.password()?)?.addresses;
+    let KeysInFile { addresses, external_keys, .. } =
+        agentpay_daemon::verify_backup(home, draft.sync()?, &context.password()?)?;
+    let warnings = external_keys.iter().map(ExternalKeyView::not_in_backup).collect();
     let path = draft.keep(home, &addresses)?;
-    Ok(Verified { path: path.display().to_string(), addresses, warnings: Vec::new() })
+    Ok(Verified { path: path.display().to_string(), addresses, external_keys, warnings })
 }
 
 pub fn verify(context: &Context, path: &Path) -> Result<Verified> {
-    let KeysInFile { addresses, warnings } =
+    let KeysInFile { addresses, external_keys, warnings } =
         context.with_password(|password| agentpay_daemon::verify_backup(&context.home, path, password))?;
     note_verified(&context.home, path, &addresses);
-    Ok(Verified { path: path.display().to_string(), addresses, warnings })
+    Ok(Verified { path: path.display().to_string(), addresses, external_keys, warnings })
 }
 
 pub fn run(context: &Context, command: Backup) -> Result<Output> {

@@ -15,6 +15,7 @@ mod destroy;
 mod directories;
 mod drain;
 mod enrol;
+mod external_keys;
 mod guided_setup;
 mod key_source;
 mod keys;

@@ -31,13 +31,16 @@ pub fn install(plan: InstallPlan) -> Result<Installed> {
     let old_home = provide_wallet(plan.wallet, &plan.password, admin, &service)?;
 
     make_roots_folder(layout.folder())?;
-    let stores_password = plan.stores_password && store_password(&layout, &plan.password, &mut warnings);
+    let is_sealed = plan.seals_to_tpm;
+    let stores_password =
+        plan.stores_password && store_password(&layout, &plan.password, is_sealed, &mut warnings);
     let definition = Definition {
         program: program.clone(),
         home: layout.home.clone(),
         user: Some(layout.user.clone()),
         flags: layout.flags_with_admin(admin_user.uid),
         credential: stores_password.then(|| layout.credential_file()),
+        is_sealed,
         environment: trusted_environment(plan.environment, &mut warnings)?,
         environment_file: layout.folder().join(environment::FILE),
     };
@@ -102,9 +105,9 @@ fn provide_wallet(
 }
 
 /// Says whether it is stored. The service works without it, so a failure is a warning.
-fn store_password(layout: &Layout, password: &Secret, warnings: &mut Vec<String>) -> bool {
+fn store_password(layout: &Layout, password: &Secret, is_sealed: bool, warnings: &mut Vec<String>) -> bool {
     let path = layout.credential_file();
-    let stored = stored_password::save_credential(&path, password).and_then(|()| {
+    let stored = stored_password::save_credential(&path, password, is_sealed).and_then(|()| {
         let closed = std::fs::set_permissions(&path, PermissionsExt::from_mode(0o600));
         closed.map_err(|error| file_error("protect", &path, &error))
     });

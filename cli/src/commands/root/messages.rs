@@ -33,6 +33,8 @@ pub struct InstallPlan {
     pub wallet: WalletPlan,
     pub password: Secret,
     pub stores_password: bool,
+    /// A password that cannot be sealed is then not stored at all.
+    pub seals_to_tpm: bool,
     /// The proxy and certificate variables of the admin's shell.
     pub environment: Vec<(String, String)>,
 }

@@ -19,7 +19,7 @@ mod tasks;
 mod tools;
 pub mod uninstall;
 
-use agentpay_protocol::Result;
+use agentpay_protocol::{Error, Result};
 use clap::Subcommand;
 pub use messages::{Equipment, Equipped, InstallPlan, Installed, Skill, WalletPlan};
 pub use session::{Session, obstacle, require_no_sudo};
@@ -27,7 +27,7 @@ pub use supervisor::{can_store_password, has_service_manager};
 
 use crate::output::Output;
 
-/// The parts of `setup` that run as other users. They speak JSON on their standard input and output.
+/// The parts of `setup` that run as other users, and the daemon's child for a token. They speak JSON.
 #[derive(Subcommand)]
 pub enum Internal {
     /// Serve the requests of one command, as root
@@ -36,6 +36,8 @@ pub enum Internal {
     Become { uid: u32, gid: u32 },
     /// Do one task
     Task,
+    /// Load a token's module, and sign for the daemon that started this
+    Pkcs11,
 }
 
 pub fn run(command: Internal) -> Result<Output> {
@@ -44,6 +46,7 @@ pub fn run(command: Internal) -> Result<Output> {
         Internal::Root => helper::serve()?,
         Internal::Become { uid, gid } => return Err(as_user::become_user(uid, gid)),
         Internal::Task => tasks::serve()?,
+        Internal::Pkcs11 => agentpay_daemon::serve_pkcs11().map_err(Error::internal)?,
     }
     Ok(Output::nothing())
 }

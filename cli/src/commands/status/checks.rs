@@ -99,6 +99,8 @@ fn home_problems(home: &Home, daemon: Option<&DaemonStatus>, addresses: &[String
     }
     let scheduled = daemon.and_then(|daemon| daemon.backups.as_ref());
     let mut at_risk = addresses.to_vec();
+    // No backup could hold these.
+    at_risk.retain(|address| !daemon.is_some_and(|daemon| daemon.external_addresses.contains(address)));
     at_risk.retain(|address| !scheduled.is_some_and(|backups| backups.covers(address)));
     at_risk.retain(|address| !is_backed_up(home, address));
     if !at_risk.is_empty() {

@@ -300,7 +300,7 @@ fn simulate_from(seed: u64, chatty: bool, prepare: fn(&mut Run)) -> (Reached, Ve
         if let (true, Some(why), None) = (!payment.attempts().is_empty(), &payment.failure, payment.guard) {
             match why.code {
                 Code::Frozen => *run.reached.entry("signature withheld".into()).or_default() += 1,
-                Code::Internal => *run.reached.entry("signer refused".into()).or_default() += 1,
+                Code::SignerRefused => *run.reached.entry("signer refused".into()).or_default() += 1,
                 _ => {}
             }
         }

@@ -18,7 +18,6 @@ use agentpay_protocol::frame::Secret;
 use agentpay_protocol::plan::{PayeeTerms, Split};
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, Code, Result, U256};
-use agentpay_signer::LocalSigner;
 use agentpay_vault::{Keyring, WalletKey};
 use alloy_primitives::Address;
 use futures_util::future::BoxFuture;
@@ -28,7 +27,7 @@ use super::chain::{FEE, Shared};
 use crate::daemon::{AGENTS, Connection, Daemon};
 use crate::outside::START;
 use crate::seeds::Reached;
-use crate::signer::{REFUSAL, TEMPERS, UnreliableSigner};
+use crate::signer::{REFUSAL, TEMPERS, UnreliableSigner, evm_keys};
 
 pub const NETWORK: &str = "eip155:42431";
 const STEPS: usize = 400;
@@ -69,7 +68,7 @@ pub fn boot(model: &Shared, database: Database) -> Daemon {
     let temper = model.get().dice.choice(TEMPERS).unwrap();
     let dice = model.clone();
     let roll = Box::new(move || dice.get().roll());
-    let signer = Arc::new(UnreliableSigner { keys: Arc::new(LocalSigner::new(keyring)), temper, roll });
+    let signer = Arc::new(UnreliableSigner { keys: evm_keys(keyring, temper), temper, roll });
     let engine = Arc::new(Engine::new(ledger.clone(), signer, Arc::new(model.clone())));
     let lane = Lane { wallet: key().account(), network: NETWORK.into() };
     let idle_follower = Some(Box::new(Follower::new(Arc::clone(&engine.payments), lane)));

@@ -30,6 +30,9 @@ pub struct GuidedSetup {
     /// Keep the password as a systemd credential, so that the service starts unlocked [default: at first]
     #[arg(long, conflicts_with = "no_store_password")]
     pub store_password: bool,
+    /// As --store-password, and only this machine's TPM can open the credential
+    #[arg(long, conflicts_with = "no_store_password")]
+    pub seal_to_tpm: bool,
     /// Keep no password for the service, which then waits for `admin unlock` after each boot
     #[arg(long)]
     pub no_store_password: bool,

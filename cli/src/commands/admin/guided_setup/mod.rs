@@ -67,10 +67,13 @@ fn choose_isolation(
     if named == Some(Isolation::SameUser) && flags.agent_user.is_some() {
         return Err(Error::invalid("--agent-user needs service mode").hint("leave one of the two out"));
     }
+    if named == Some(Isolation::SameUser) && flags.seal_to_tpm {
+        return Err(Error::invalid("--seal-to-tpm needs service mode").hint("leave one of the two out"));
+    }
     if let Some(named) = named {
         return Ok(named);
     }
-    if flags.agent_user.is_some() || relocate::is_retired(home) {
+    if flags.agent_user.is_some() || flags.seal_to_tpm || relocate::is_retired(home) {
         return Ok(Isolation::Service);
     }
     let wants_service = if !layout.is_installed() {
@@ -241,7 +244,7 @@ pub fn guided_setup(context: &Context, flags: GuidedSetup) -> Result<Output> {
         read_known_password(&context, plan.as_ref())?;
     }
     let key = origin.read_key(&context, &flags)?;
-    let KeysInFile { addresses, warnings } = origin.keys_in_file(&context, key.as_ref())?;
+    let KeysInFile { addresses, warnings, .. } = origin.keys_in_file(&context, key.as_ref())?;
     let wanted = origin.telling_addresses(&addresses);
     if !wanted.is_empty() && home.vault().exists() {
         require_held(wanted, &agentpay_daemon::addresses(home, &context.password()?)?)?;

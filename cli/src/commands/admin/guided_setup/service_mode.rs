@@ -68,6 +68,7 @@ fn install(context: &Context, plan: &ServicePlan, root: &mut Session, brought: B
         wallet,
         password: context.password()?,
         stores_password: plan.stores_password,
+        seals_to_tpm: plan.seals_to_tpm,
         environment: plan.environment.pairs(),
     })
 }

@@ -42,6 +42,8 @@ pub struct ServicePlan {
     pub installs: bool,
     pub agent_user: AgentUser,
     pub stores_password: bool,
+    /// Once it is sealed, storing it again does not undo that.
+    pub seals_to_tpm: bool,
     pub environment: Environment,
     /// The admin's own copy of the program, which is to become a link to root's.
     pub linked_program: Option<PathBuf>,
@@ -112,10 +114,12 @@ impl ServicePlan {
         let has_credential = layout.credential_file().exists();
         // A service with a stored password is locked only if that password is outdated.
         let is_locked = daemon_process::status(&layout.home).is_some_and(|daemon| daemon.locked);
-        let changes_credential =
-            flags.store_password || has_credential && (flags.no_store_password || is_locked);
+        let changes_credential = flags.store_password
+            || flags.seal_to_tpm
+            || has_credential && (flags.no_store_password || is_locked);
         let mut plan = Self {
             installs: wallet != WalletStep::Keep || changes_credential || !is_up_to_date(&layout, &admin),
+            seals_to_tpm: flags.seal_to_tpm || layout.is_sealed,
             layout,
             admin,
             own_home,
@@ -150,14 +154,15 @@ impl ServicePlan {
     }
 
     fn ask_to_store_password(&self, flags: &GuidedSetup, questions: Questions) -> Result<bool> {
-        if flags.store_password && !root::can_store_password() {
+        let is_wanted = flags.store_password || flags.seal_to_tpm;
+        if is_wanted && !root::can_store_password() {
             return Err(Error::invalid(
                 "storing the password takes a running systemd, of version 250 or later",
             )
-            .hint("leave --store-password out, and run `agentpay admin unlock` after each start"));
+            .hint("leave that flag out, and run `agentpay admin unlock` after each start"));
         }
-        if flags.store_password || flags.no_store_password || !root::can_store_password() {
-            return Ok(flags.store_password);
+        if is_wanted || flags.no_store_password || !root::can_store_password() {
+            return Ok(is_wanted);
         }
         if self.layout.is_installed() {
             return Ok(self.layout.credential_file().exists());
@@ -211,10 +216,8 @@ impl ServicePlan {
             steps.push(format!("give the service this shell's {}", self.environment.names().join(", ")));
         }
         if self.stores_password {
-            steps.push(format!(
-                "keep the password, encrypted, in {}",
-                self.layout.credential_file().display()
-            ));
+            let how = if self.seals_to_tpm { "sealed to the TPM" } else { "encrypted" };
+            steps.push(format!("keep the password, {how}, in {}", self.layout.credential_file().display()));
         }
         steps.push(if root::has_service_manager() {
             "start the service, now and at each boot".into()
