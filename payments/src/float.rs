@@ -144,6 +144,7 @@ pub(crate) fn refill(
     draft.mandate = Some(Mandate::Refill);
     // No request is answered with it.
     draft.fingerprint = draft.id.to_string();
+    draft.labels.memo = Some("refill of the float".into());
     draft.summary.command = "refill".into();
     draft.summary.description = format!(
         "refill the float with {} {} from the treasury {}",

@@ -64,6 +64,7 @@ pub struct Judge {
 pub fn order_of(payment: &Payment) -> Option<String> {
     match &payment.mandate {
         Some(Mandate::Schedule { due_at, .. }) => Some(format!("the run of {due_at}")),
+        Some(Mandate::Refill) => None,
         _ => payment.labels.memo.clone(),
     }
 }

@@ -268,7 +268,9 @@ pub fn simulate_with_treasury(seed: u64, chatty: bool) -> Reached {
     let add_treasury = |run: &mut Run| {
         {
             let chain = &mut run.home.outside.get().chain;
-            Arc::get_mut(&mut chain.blocks[0]).unwrap().state.safe = Some(Safe::new(chain.wallet));
+            for block in &mut chain.blocks {
+                Arc::get_mut(block).unwrap().state.safe = Some(Safe::new(chain.wallet));
+            }
         }
         run.change(Change::SetTreasury { treasury: treasury::saved_for(&run.home.lane) });
         run.finish_tasks();
