@@ -40,6 +40,8 @@ pub enum Command {
     Transfer(pay::Transfer),
     /// Send a network's native token, such as ETH
     TransferNative(pay::TransferNative),
+    /// Swap one token for another. What it can lose counts as spending
+    Swap(pay::Swap),
     /// Let a spender take tokens. It counts as spending until it is used or set to 0
     Approve(pay::Approve),
     /// Send any transaction. Limits apply to what its calldata really does

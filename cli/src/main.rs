@@ -120,6 +120,7 @@ fn dispatch(context: &Context, command: Command) -> Result<Output> {
     match command {
         Command::Transfer(args) => pay::transfer(context, args),
         Command::TransferNative(args) => pay::transfer_native(context, args),
+        Command::Swap(args) => pay::swap(context, args),
         Command::Approve(args) => pay::approve(context, args),
         Command::Broadcast(args) => pay::bare_broadcast(context, args),
         Command::Tx(Tx::Broadcast(args)) => pay::tx_broadcast(context, args),

@@ -10,7 +10,7 @@ use agentpay_protocol::plan::Plan;
 use agentpay_protocol::{Result, U256, Wei};
 use agentpay_rail::{
     Chain, ChannelReader, FeeMarket, FeedAnswer, Head, History, Observer, Quote, QuoteError, QuoteRequest,
-    Sequences, Submission, Treasuries, WatchedTransaction,
+    Sequences, Submission, SwapOffer, SwapRequest, Treasuries, WatchedTransaction,
 };
 use async_trait::async_trait;
 use serde_json::json;
@@ -33,6 +33,7 @@ use crate::simulate::estimate_gas;
 use crate::tempo;
 use crate::tempo_transaction::Call;
 use crate::treasury::EvmTreasuries;
+use crate::uniswap;
 use agentpay_rpc::RpcError;
 
 pub struct EvmChain {
@@ -112,6 +113,10 @@ impl Chain for EvmChain {
             price.surcharge = Wei(fees::surcharge(&self.node, calldata_bytes, gas).await?);
         }
         Ok(Some(price))
+    }
+
+    async fn swap_offer(&self, request: &SwapRequest<'_>) -> Result<Box<dyn SwapOffer>> {
+        uniswap::best_offer(&self.node, request).await
     }
 
     async fn submit(&self, raw: &[u8]) -> Submission {

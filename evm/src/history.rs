@@ -22,7 +22,7 @@ use crate::convert::{account, address, stored_flows, stored_receipt};
 use crate::node::{At, Node, Receipt, Sent};
 use crate::pulls::LoggedOutflows;
 use crate::search::{self, Scan};
-use crate::{effects, outflows};
+use crate::{effects, outflows, uniswap};
 use agentpay_rpc::RpcError;
 
 pub struct EvmHistory {
@@ -183,6 +183,10 @@ impl History for EvmHistory {
         let mut value = U256::ZERO;
         if !message.value.is_zero() {
             value = self.node.known_transaction(hash).await?.ok_or_else(|| lacks("a transaction"))?.value;
+        }
+        // The router gives back what the pool did not take.
+        if let Some(swap) = message.swap.as_deref().filter(|swap| swap.order.sell.is_none()) {
+            value = uniswap::findings(message, swap, &receipt.logs)?.traded.map_or(value, |trade| trade.sold);
         }
         let flows: Vec<Flow> = receipt.logs.iter().filter_map(effects::read).collect();
         let receipt = stored_receipt(&receipt, price.max_fee_per_gas.0);

@@ -45,6 +45,7 @@ pub mod transaction;
 mod treasury;
 mod treasury_abi;
 pub mod typed_data;
+pub mod uniswap;
 mod upto;
 pub mod witness;
 

@@ -16,6 +16,7 @@ use crate::authorization::Authorization;
 use crate::fees::OFFLINE_SURCHARGE;
 use crate::node::Message;
 use crate::rivals::NonceId;
+use crate::uniswap::Deployment;
 use crate::{
     address, calldata, chain_prefix, convert, pricing, resolve, tempo, tempo_transaction, transaction,
     treasury,
@@ -59,6 +60,10 @@ impl Rail for Evm {
 
     fn built_in_price(&self, network: &str, asset_id: &str) -> Option<PriceSource> {
         crate::price_feeds::built_in(address::chain_id(network).ok()?, address::token_address(asset_id))
+    }
+
+    fn has_exchange(&self, network: &Network) -> bool {
+        Deployment::on(network).is_some()
     }
 
     fn account_format(&self) -> &'static str {

@@ -9,6 +9,7 @@ use agentpay_protocol::channel::SellerEndpoint;
 use agentpay_protocol::guard::{Guard, Sender};
 use agentpay_protocol::plan::Plan;
 use agentpay_protocol::purchase::{Means, Purchase};
+use agentpay_protocol::swap::{Swap, Trade};
 use agentpay_protocol::view::{Status, Summary};
 use agentpay_protocol::{Error, Result, U256};
 use jiff::Timestamp;
@@ -227,6 +228,15 @@ impl<'de> Deserialize<'de> for Payment {
 }
 
 impl Payment {
+    pub fn swap(&self) -> Option<&Swap> {
+        self.plan.as_ref()?.swap()
+    }
+
+    /// For a swap that is in a block, and went through.
+    pub fn traded(&self) -> Option<Trade> {
+        self.mined.as_ref()?.findings.traded
+    }
+
     pub fn new(
         now: Timestamp,
         agent: Option<Uuid>,

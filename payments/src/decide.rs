@@ -14,7 +14,8 @@ use crate::funds::require_funds;
 use crate::principal::{live_agent, require_scopes_for};
 use crate::quote::Quoted;
 use crate::{
-    bills, ending, lost_payments, mandate, payees, reference, seller_history, treasury, votes, work,
+    bills, ending, lost_payments, mandate, payees, reference, seller_history, swap_terms, treasury, votes,
+    work,
 };
 
 /// With this many payments of a wallet under way, they share a reading of the fees.
@@ -199,6 +200,7 @@ pub fn forecast(rules: &Rules, payment: Payment, decision: Decision) -> Forecast
         violations,
         approval_reasons,
         rules: matching.iter().map(|rule| rule.name().into()).collect(),
+        swap: swap_terms::shown_swap(&payment),
         value_usd: payment.action.value_usd(),
         max_fee: payment.action.fee.map(|fee| fee.max_cost),
         summary: payment.summary,

@@ -54,6 +54,8 @@ mod shares;
 mod sign;
 pub mod sign_in;
 mod sponsored;
+pub mod swap;
+pub mod swap_terms;
 mod ticket;
 pub mod treasury;
 pub mod votes;

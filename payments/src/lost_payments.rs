@@ -2,9 +2,10 @@
 //! while, a person decides whether an equal payment is a retry.
 
 use agentpay_ledger::{Payment, Tx};
-use agentpay_policy::{Action, Leg};
-use agentpay_protocol::Result;
+use agentpay_policy::{Action, Asset, Leg};
 use agentpay_protocol::plan::Plan;
+use agentpay_protocol::swap::Size;
+use agentpay_protocol::{Result, U256};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
@@ -26,10 +27,21 @@ fn id_of(action: &Action, leg: &Leg) -> String {
     format!("{wallet} {} {} {} {}", action.network, leg.asset.id, leg.recipient, leg.base_units.0)
 }
 
+/// A swap pays whichever pools are best, and one that buys an exact amount pays whatever they ask.
+fn id_of_sale(action: &Action, asset: &Asset, amount: Option<U256>) -> String {
+    let amount = amount.map(|amount| amount.to_string()).unwrap_or_default();
+    format!("{} {} {} sold {amount}", action.payer.wallet, action.network, asset.id)
+}
+
 pub(crate) fn note_adopted(tx: &mut Tx, action: &Action, hash: &str) -> Result<()> {
     let asks_until = tx.now + ASKS_FOR;
     for leg in action.legs.iter().filter(|leg| !leg.base_units.0.is_zero()) {
-        tx.put(&LostPayment { id: id_of(action, leg), hash: hash.into(), asks_until })?;
+        let alike = action.legs.iter().filter(|other| other.asset == leg.asset);
+        let total = alike.fold(U256::ZERO, |sum, other| sum.saturating_add(other.base_units.0));
+        let sales = [Some(total), None].map(|amount| id_of_sale(action, &leg.asset, amount));
+        for id in sales.into_iter().chain([id_of(action, leg)]) {
+            tx.put(&LostPayment { id, hash: hash.into(), asks_until })?;
+        }
     }
     Ok(())
 }
@@ -49,6 +61,10 @@ pub fn reasons_to_ask(tx: &Tx, payment: &Payment) -> Result<Vec<String>> {
     if payment.agent.is_none() || is_left_alone(payment) {
         return Ok(Vec::new());
     }
+    if let (Some(swap), Some(leg)) = (payment.swap(), payment.action.legs.first()) {
+        let amount = matches!(swap.order.size, Size::Sell(_)).then_some(swap.worst.sold);
+        return Ok(Vec::from_iter(reason(tx, &id_of_sale(&payment.action, &leg.asset, amount), tx.now)?));
+    }
     // A bill may wait far longer than a retry does.
     let asked_at = bills::bill_of(tx, payment)?.map_or(tx.now, |bill| bill.created_at);
     reasons_to_ask_at(tx, &payment.action, asked_at)
@@ -58,11 +74,12 @@ pub fn reasons_to_ask(tx: &Tx, payment: &Payment) -> Result<Vec<String>> {
 pub fn reasons_to_ask_at(tx: &Tx, action: &Action, at: Timestamp) -> Result<Vec<String>> {
     let mut reasons = Vec::new();
     for leg in &action.legs {
-        if let Some(lost) = tx.get::<LostPayment>(&id_of(action, leg))?
-            && at < lost.asks_until
-        {
-            reasons.push(format!("it may be a retry of {}, which the ledger had lost", lost.hash));
-        }
+        reasons.extend(reason(tx, &id_of(action, leg), at)?);
     }
     Ok(reasons)
+}
+
+fn reason(tx: &Tx, id: &str, at: Timestamp) -> Result<Option<String>> {
+    let lost = tx.get::<LostPayment>(id)?.filter(|lost| at < lost.asks_until);
+    Ok(lost.map(|lost| format!("it may be a retry of {}, which the ledger had lost", lost.hash)))
 }

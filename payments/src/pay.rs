@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use agentpay_ledger::{Lane, Ledger, Payment, Stage, Tx};
 use agentpay_policy::{Action, Asset};
-use agentpay_protocol::call::Spend;
+use agentpay_protocol::call::{Operation, Spend};
 use agentpay_protocol::external::WAITS_FOR_SIGNER;
 use agentpay_protocol::view::{Forecast, Status};
 use agentpay_protocol::{Amount, Code, Error, Result, U256};
@@ -259,6 +259,9 @@ impl Payments {
 
     /// An agent's request to spend.
     pub async fn pay(&self, ticket: Ticket, spend: Spend) -> Result<Paid> {
+        if matches!(spend.operation, Operation::Swap { .. }) {
+            return Box::pin(self.swap(ticket, &spend)).await;
+        }
         let Spend { dry_run, again, .. } = spend;
         let drafted = if spend.network.is_empty() {
             self.draft_on_default_network(&ticket, spend).await

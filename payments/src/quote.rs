@@ -21,7 +21,7 @@ use crate::freeze::require_not_frozen;
 use crate::networks::Networks;
 use crate::outside::ChainCheck;
 use crate::prices::prices_for;
-use crate::{float, payees, treasury, work};
+use crate::{float, payees, swap_terms, treasury, work};
 
 /// A call with more distinct effects than this cannot be shown to anybody.
 const MAX_EFFECTS: usize = 32;
@@ -87,9 +87,10 @@ pub fn offline_quote(context: &NetworkContext, payment: &Payment) -> Result<Opti
 
 impl Quoter {
     pub async fn quote(&self, payment: &Payment, traffic: Traffic) -> Result<Quoted> {
-        let mut quoted = self.quote_in_tokens(payment, traffic).await?;
-        let is_simulated = matches!(quoted.quote.plan, Plan::Transaction { simulated: true, .. });
         let (config, now) = (self.ledger.config(), self.ledger.clock().now());
+        let renewed = Box::pin(swap_terms::renewed(&self.networks, &config.settings, payment, now)).await?;
+        let mut quoted = self.quote_in_tokens(renewed.as_deref().unwrap_or(payment), traffic).await?;
+        let is_simulated = matches!(quoted.quote.plan, Plan::Transaction { simulated: true, .. });
         let pricing = prices_for(&self.networks, &config, &quoted.action, payment.steps(), is_simulated, now);
         quoted.action.prices = Box::pin(pricing).await?;
         Box::pin(payees::read_registries(&self.ledger, &self.networks, payment, &mut quoted.action)).await?;
@@ -313,7 +314,8 @@ async fn check_decimals(
     payment: &Payment,
 ) -> Result<Vec<Asset>> {
     let mut confirmed = Vec::new();
-    for leg in &payment.action.legs {
+    let bought = payment.action.swap.iter().map(|swap| &swap.bought);
+    for leg in payment.action.legs.iter().chain(bought) {
         if let Some(token) = context.settings.token(&leg.asset)
             && !token.checked
             && let Some(contract) = context.rail.token_of(&token.asset.id)

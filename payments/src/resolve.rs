@@ -6,6 +6,7 @@ use agentpay_protocol::account::AccountId;
 use agentpay_protocol::call::{Labels, Operation, Quantity, Spend, TransactionOptions};
 use agentpay_protocol::payment_link::PaymentLink;
 use agentpay_protocol::plan::{Flow, FlowKind, PayeeTerms, Plan};
+use agentpay_protocol::swap::SWAP;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Amount, Error, Period, Result, U256, Violation, Wei};
 use agentpay_rail::endpoint::parse_url;
@@ -132,6 +133,7 @@ fn command_of(operation: &Operation) -> &'static str {
         Operation::Transfer { .. } => "transfer",
         Operation::TransferNative { .. } => "transfer-native",
         Operation::Approve { .. } => "approve",
+        Operation::Swap { .. } => SWAP,
         Operation::Call { .. } | Operation::Register { .. } => "broadcast",
         Operation::Authorize { .. } | Operation::Message { .. } | Operation::TypedData { .. } => "sign",
     }
@@ -165,11 +167,11 @@ fn fingerprint(payment: &Payment, labels: &Labels) -> String {
     hex::encode(&Sha256::digest(request.to_string())[..20])
 }
 
-fn zero_amount() -> Error {
+pub(crate) fn zero_amount() -> Error {
     Error::invalid("the amount is zero").hint("give an amount above zero")
 }
 
-fn base_units(amount: Quantity, token: &Token) -> Result<U256> {
+pub(crate) fn base_units(amount: Quantity, token: &Token) -> Result<U256> {
     match amount {
         Quantity::Wei(Wei(units)) => Ok(units),
         Quantity::Units(amount) => amount.to_base(token.decimals).map_err(|error| {
@@ -177,6 +179,23 @@ fn base_units(amount: Quantity, token: &Token) -> Result<U256> {
                 .hint(error.hint())
         }),
     }
+}
+
+pub(crate) fn not_set_up(context: &NetworkContext, token: &Token) -> Error {
+    let settings = context.settings;
+    let address = &token.symbol;
+    let network = context.network.key();
+    let mut message = format!("the token {address} is not set up on {network}, so it has no limit");
+    if let Some(other) = settings.tokens.iter().find(|other| other.asset.id == token.asset.id)
+        && let Some(its_network) = settings.network(&other.asset.network)
+    {
+        message.push_str(&format!("; it is {} on {}", other.symbol, its_network.key()));
+    }
+    let hint = format!(
+        "an admin can run `agentpay admin token set-chain NAME {network} --address {address} \
+         --daily AMOUNT`"
+    );
+    Error::denied(vec![Violation::new("default", "no_limit", message)]).hint(hint)
 }
 
 fn parse_nonce(typed: &str) -> Result<U256> {
@@ -275,6 +294,7 @@ impl Resolver<'_> {
                     nonce: nonce.as_deref().map(parse_nonce).transpose()?,
                 })
             }
+            Operation::Swap { .. } => Err(Error::invalid("a swap cannot be asked for in this way")),
             Operation::Message { text } => Ok(Order::Message { text }),
             Operation::TypedData { data } => Ok(Order::TypedData { data }),
         }
@@ -289,24 +309,11 @@ impl Resolver<'_> {
 
     /// Without settings its decimals are unknown, so not even the amount can be read.
     fn token(&self, typed: &str) -> Result<Token> {
-        let settings = self.context.settings;
         let token = self.context.token(typed)?;
         if !token.keys.is_empty() || self.by_admin {
             return Ok(token);
         }
-        let address = token.symbol;
-        let network = self.context.network.key();
-        let mut message = format!("the token {address} is not set up on {network}, so it has no limit");
-        if let Some(other) = settings.tokens.iter().find(|other| other.asset.id == token.asset.id)
-            && let Some(its_network) = settings.network(&other.asset.network)
-        {
-            message.push_str(&format!("; it is {} on {}", other.symbol, its_network.key()));
-        }
-        let hint = format!(
-            "an admin can run `agentpay admin token set-chain NAME {network} --address {address} \
-             --daily AMOUNT`"
-        );
-        Err(Error::denied(vec![Violation::new("default", "no_limit", message)]).hint(hint))
+        Err(not_set_up(&self.context, &token))
     }
 
     fn flow(&self, token: &str, to: &str, amount: Quantity, kind: FlowKind) -> Result<Flow> {

@@ -109,7 +109,8 @@ pub enum SignIn {
 #[serde(rename_all = "snake_case")]
 pub enum Purpose {
     Spend,
-    /// A voucher on a deposit, which has counted already. All rules apply but the budgets.
+    /// A voucher on a deposit, which has counted already, or all that a swap sells. All rules apply but the
+    /// budgets.
     Prepaid,
     /// Zeroing an allowance, cancelling, repricing, filling a nonce, or giving Permit2 the allowance for a
     /// purchase that was allowed. Only fee limits apply.
@@ -150,12 +151,25 @@ pub struct Action {
     pub purchasing: Option<Purchasing>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sign_in: Option<SignIn>,
+    /// For a swap, whose one leg is what it can lose.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub swap: Option<Box<Swapping>>,
     pub has_memo: bool,
     #[serde(default, skip_serializing_if = "Prices::is_empty")]
     pub prices: Prices,
     /// For a spend whose agent is unknown, all who could have made it.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub possible_payers: Vec<Payer>,
+}
+
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
+pub struct Swapping {
+    /// The most that goes to the exchange.
+    pub sold: Leg,
+    /// The least that comes from it.
+    pub bought: Leg,
+    /// In percent.
+    pub max_slippage: Amount,
 }
 
 /// What is known of a payment to a service.
@@ -228,6 +242,7 @@ impl Action {
             service: None,
             purchasing: None,
             sign_in: None,
+            swap: None,
             has_memo: false,
             prices: Prices::default(),
             possible_payers: Vec::new(),
@@ -241,6 +256,14 @@ impl Action {
         let contract =
             self.contract.iter().map(|(address, _)| Target { asset: None, recipient: address.clone() });
         self.footprint_on(self.legs.iter().flat_map(|leg| self.targets_of(leg)).chain(contract).collect())
+    }
+
+    /// All that leaves the wallet, whatever comes back for it.
+    pub fn outgoing(&self) -> &[Leg] {
+        match &self.swap {
+            Some(swap) => std::slice::from_ref(&swap.sold),
+            None => &self.legs,
+        }
     }
 
     pub fn unit_price(&self) -> Option<Amount> {
@@ -264,7 +287,7 @@ impl Action {
         if self.legs.is_empty() || self.legs.iter().any(|leg| leg.unlimited) {
             return None;
         }
-        self.legs.iter().map(|leg| self.prices.value_of(&leg.asset, leg.counted())).sum()
+        self.outgoing().iter().map(|leg| self.prices.value_of(&leg.asset, leg.counted())).sum()
     }
 
     /// A fee that is paid in a token falls under that token's rules, whatever the action moves.
@@ -300,6 +323,17 @@ impl Action {
             leg.trust = trust;
         }
         Some(collected)
+    }
+
+    /// A swap as a payment of all that it sells, and of none of what it buys. So it meets the rules of both
+    /// tokens, other than their budgets. `None` for any other action.
+    pub fn as_traded(&self) -> Option<Self> {
+        let Swapping { sold, bought, .. } =
+            self.swap.as_deref().filter(|_| self.purpose == Purpose::Spend)?;
+        let trust = self.legs.first()?.trust;
+        let legs =
+            vec![Leg { trust, ..sold.clone() }, Leg { trust, base_units: Wei::default(), ..bought.clone() }];
+        Some(Self { purpose: Purpose::Prepaid, legs, fee: None, ..self.clone() })
     }
 
     fn footprint_on(&self, targets: Vec<Target>) -> Footprint {

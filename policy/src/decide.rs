@@ -82,11 +82,11 @@ fn united<T: PartialEq>(mut items: Vec<T>, more: Vec<T>) -> Vec<T> {
 
 /// It only answers. To sign takes the [`crate::Permit`] that [`crate::authorize`] makes of this answer.
 pub fn decide(rules: &Rules, action: &Action, usage: &dyn Usage, now: Timestamp) -> Decision {
-    let as_named = decide_as_named(rules, action, usage, now);
-    match action.as_collected() {
-        Some(collected) => as_named.and(decide_as_named(rules, &collected, usage, now)),
-        None => as_named,
+    let mut decision = decide_as_named(rules, action, usage, now);
+    for other_form in [action.as_collected(), action.as_traded()].into_iter().flatten() {
+        decision = decision.and(decide_as_named(rules, &other_form, usage, now));
     }
+    decision
 }
 
 fn decide_as_named(rules: &Rules, action: &Action, usage: &dyn Usage, now: Timestamp) -> Decision {
@@ -123,6 +123,7 @@ fn decide_as_named(rules: &Rules, action: &Action, usage: &dyn Usage, now: Times
             violations.extend(case.size_violations());
             violations.extend(case.party_violations());
             violations.extend(crate::reputation::violations(case.rule, action));
+            violations.extend(case.swap_violations());
             violations.extend(case.rule.calendar.violations(case.rule.name(), now));
         }
     }
@@ -172,8 +173,11 @@ fn default_denials(action: &Action, cases: &[Case]) -> Vec<Violation> {
             .iter()
             .any(|case| case.rule.opens_tokens() && case.rule.can_grant_to(&action.payer) && case.covers(leg))
         {
-            let message =
-                format!("no rule sets a limit for this payment of {}, so it cannot be spent", leg.symbol);
+            let symbol = &leg.symbol;
+            let message = match action.swap {
+                Some(_) => format!("no rule sets a limit for {symbol}, so it cannot be swapped"),
+                None => format!("no rule sets a limit for this payment of {symbol}, so it cannot be spent"),
+            };
             violations.push(Violation::new(BUILT_IN, "no_limit", message));
         }
     }
@@ -436,6 +440,15 @@ impl<'a> Case<'a> {
             deny("require_memo", "a --memo is required".into());
         }
         violations
+    }
+
+    fn swap_violations(&self) -> Option<Violation> {
+        let (name, spec) = (self.rule.name(), &self.rule.entry.spec);
+        let swap = self.action.swap.as_ref()?;
+        if spec.deny_swaps == Some(true) {
+            return Some(Violation::new(name, "deny_swaps", "swaps are denied"));
+        }
+        over(name, "max_slippage", "the slippage in percent", spec.max_slippage, swap.max_slippage)
     }
 
     fn quorums(&self) -> Vec<Quorum> {

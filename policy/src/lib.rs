@@ -24,7 +24,8 @@ mod team;
 mod usage;
 
 pub use action::{
-    Action, Asset, Fee, FeeToken, Footprint, Leg, Member, Need, Payer, Purchasing, Purpose, SignIn, Target,
+    Action, Asset, Fee, FeeToken, Footprint, Leg, Member, Need, Payer, Purchasing, Purpose, SignIn, Swapping,
+    Target,
 };
 pub use compile::{Catalog, Problem};
 pub use decide::{BUILT_IN, Decision, decide};

@@ -85,6 +85,16 @@ impl Rule {
         self.covers_network(&asset.network) && admits(&self.scope.assets, Some(asset))
     }
 
+    /// Whether it forbids the payer every swap from or to the asset.
+    pub fn denies_swaps(&self, payer: &Payer, asset: &Asset) -> bool {
+        let scope = &self.scope;
+        let is_for_any = scope.recipients.is_none() && scope.services.is_none() && scope.categories.is_none();
+        self.entry.spec.deny_swaps == Some(true)
+            && is_for_any
+            && self.covers_payer(payer)
+            && self.covers_asset(asset)
+    }
+
     /// The assets that it names, on the networks that it covers.
     pub fn assets(&self) -> impl Iterator<Item = &Asset> {
         self.scope.assets.iter().flatten().filter(|asset| self.covers_network(&asset.network))

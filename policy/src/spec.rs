@@ -158,6 +158,8 @@ rule_spec! {
     max_permit_lifetime: Period,
     max_deposit: Amount,
     close_channels_after: Period,
+    max_slippage: Amount,
+    deny_swaps: bool,
     allow_calls: Vec<AllowedCall>,
     allow_unlimited_allowance: bool,
     allow_delegation: bool,

@@ -279,6 +279,13 @@ pub struct NetworkChange {
     pub fee_token: Option<String>,
     pub name: Option<String>,
     pub rpc_urls: Vec<String>,
+    /// Uniswap v3's SwapRouter02. It goes together with the quoter, a QuoterV2.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uniswap_router: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub uniswap_quoter: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jupiter_url: Option<String>,
     /// For each endpoint. Zero has the daemon learn it again.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub calls_per_second: Option<u32>,

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::plan::Flow;
+use crate::swap::Trade;
 use crate::view::Receipt;
 use crate::{U256, Wei};
 
@@ -47,8 +48,11 @@ pub struct Mined {
 pub struct Findings {
     /// The chain shows every transfer and allowance that the transaction asked for.
     pub as_asked: bool,
-    /// For a simulated call, what it really took and allowed.
+    /// For a simulated call, what it really took and allowed. For a swap, what it took besides its sale.
     pub flows: Vec<Flow>,
     /// For a new allowance, how much of the one before it was still unspent, if the node could say.
     pub unspent: Option<U256>,
+    /// For a swap that went through.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub traded: Option<Trade>,
 }

@@ -117,6 +117,7 @@ pub struct StatementTotal {
 pub enum MovementKind {
     Transfer,
     Purchase,
+    Swap,
     Pull,
     Receive,
     Fee,

@@ -298,6 +298,15 @@ pub enum Operation {
         spender: String,
         amount: Quantity,
     },
+    /// It takes either `amount`, which is what it sells, or `buy_amount`.
+    Swap {
+        sell: String,
+        buy: String,
+        amount: Option<Quantity>,
+        buy_amount: Option<Quantity>,
+        /// In percent.
+        max_slippage: Option<Amount>,
+    },
     /// Any transaction. Without `to` it creates a contract.
     Call {
         to: Option<String>,

@@ -49,6 +49,7 @@ pub mod signed_amount;
 pub mod signed_receipt;
 pub mod solana_pay;
 pub mod standing;
+pub mod swap;
 pub mod system_service;
 pub mod text;
 pub mod timespan;

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::account::AccountId;
+use crate::swap::Exchange;
 use crate::{Error, U256, Wei};
 
 /// It has no `Debug`, since RPC URLs may hold keys.
@@ -13,6 +14,9 @@ pub struct Network {
     pub keys: Vec<String>,
     pub name: String,
     pub rpc_urls: Vec<String>,
+    /// Without it, the built-in one is used.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub exchange: Option<Exchange>,
     /// What each of its endpoints allows. Without it, that is learnt.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub calls_per_second: Option<u32>,

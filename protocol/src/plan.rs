@@ -9,6 +9,7 @@ use serde_json::Value;
 use crate::U256;
 use crate::account::{AccountId, HexBytes};
 use crate::call::{Scheme, Scope};
+use crate::swap::Swap;
 use crate::treasury::Source;
 
 #[derive(Clone, Debug, Serialize, Deserialize)]
@@ -56,6 +57,9 @@ pub struct Message {
     /// The tokens come from there, and not from the wallet.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub treasury: Option<Box<Source>>,
+    /// The terms that `data` holds a swap to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub swap: Option<Box<Swap>>,
 }
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -188,6 +192,7 @@ impl Message {
             further_calls: Vec::new(),
             delivery: Delivery::Queued,
             treasury: None,
+            swap: None,
         }
     }
 
@@ -246,6 +251,31 @@ impl Plan {
     /// A transaction that is known to do just what `flows` and its value say.
     pub fn transaction(message: Message, flows: Vec<Flow>) -> Self {
         Self::Transaction { message, flows, simulated: false, delegate: None }
+    }
+
+    /// A transaction that gives the exchange which it calls at most what the swap may sell.
+    pub fn of_swap(mut message: Message, swap: Swap) -> Self {
+        let mut flows = Vec::new();
+        let amount = swap.worst.sold;
+        match (swap.order.sell.clone(), message.to.clone()) {
+            (Some(token), Some(to)) => {
+                flows.push(Flow { token, owner: message.from.clone(), to, amount, kind: FlowKind::Transfer });
+            }
+            _ => message.value = amount,
+        }
+        message.swap = Some(Box::new(swap));
+        Self::transaction(message, flows)
+    }
+
+    pub fn swap(&self) -> Option<&Swap> {
+        let Self::Transaction { message, .. } = self else { return None };
+        message.swap.as_deref()
+    }
+
+    /// Whom a transaction goes to.
+    pub fn callee(&self) -> Option<&AccountId> {
+        let Self::Transaction { message, .. } = self else { return None };
+        message.to.as_ref()
     }
 
     pub fn flows(&self, wallet: &AccountId) -> Vec<Flow> {

@@ -12,6 +12,7 @@ use crate::call::Labels;
 use crate::error::variant_name;
 use crate::family::Family;
 use crate::schema::Time;
+use crate::swap::SwapView;
 use crate::{Amount, Error, Violation, Wei};
 
 /// An `approved` payment is cleared, and not signed yet.
@@ -137,6 +138,8 @@ pub struct Payment {
     pub fee_asset: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub purchase: Option<crate::fetch::Purchase>,
+    #[serde(flatten)]
+    pub swap: Option<SwapView>,
     /// For a deposit in a payment channel, and for a call that is paid from one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub channel: Option<crate::channel::ChannelView>,
@@ -296,6 +299,8 @@ pub struct Forecast {
     pub rules: Vec<String>,
     #[serde(flatten)]
     pub summary: Summary,
+    #[serde(flatten)]
+    pub swap: Option<SwapView>,
     pub max_fee: Option<Amount>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub steps: Vec<Step>,

@@ -20,6 +20,7 @@ use crate::received::Received;
 use crate::registries::Registries;
 use crate::sequences::Sequences;
 use crate::submission::Submission;
+use crate::swaps::{SwapOffer, SwapRequest};
 use crate::treasuries::Treasuries;
 
 #[derive(Clone, Copy)]
@@ -94,6 +95,11 @@ pub trait Chain: Send + Sync {
         _payees: &[AccountId],
     ) -> Result<Vec<PayeeNeeds>> {
         Ok(Vec::new())
+    }
+
+    /// The best that the network's exchange offers now.
+    async fn swap_offer(&self, _request: &SwapRequest<'_>) -> Result<Box<dyn SwapOffer>> {
+        Err(unsupported("swaps"))
     }
 
     async fn submit(&self, raw: &[u8]) -> Submission;

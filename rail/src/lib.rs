@@ -16,6 +16,7 @@ mod received;
 mod registries;
 mod sequences;
 mod submission;
+mod swaps;
 mod treasuries;
 
 pub use chain::{Chain, Connector, FeedAnswer, FixedFee, Head, PayeeNeeds};
@@ -33,4 +34,5 @@ pub use received::{Moved, Received};
 pub use registries::Registries;
 pub use sequences::{FeeMarket, RepriceCause, Repricing, Sequences};
 pub use submission::{Refusal, Submission};
+pub use swaps::{SwapOffer, SwapRequest};
 pub use treasuries::{SetupRequest, SetupState, Treasuries, TreasuryReading};

@@ -130,6 +130,11 @@ pub trait Rail: Send + Sync {
         None
     }
 
+    /// Whether tokens can be swapped on the network.
+    fn has_exchange(&self, _network: &Network) -> bool {
+        false
+    }
+
     /// The id by which a rule allows calls of a function, if the text names one.
     fn parse_function(&self, _typed: &str) -> Option<String> {
         None

@@ -6,6 +6,7 @@ use agentpay_protocol::account::AccountId;
 use agentpay_protocol::{Error, Result, U256};
 use agentpay_rail::{
     Chain, FixedFee, Head, History, Observer, PayeeNeeds, Quote, QuoteError, QuoteRequest, Submission,
+    SwapOffer, SwapRequest,
 };
 use agentpay_rpc::RpcError;
 use async_trait::async_trait;
@@ -16,7 +17,7 @@ use crate::listings::Listings;
 use crate::mint::Mint;
 use crate::node::{Commitment, Node};
 use crate::observer::SolanaObserver;
-use crate::{failure, parties, payees, quote, sweep};
+use crate::{failure, jupiter, parties, payees, quote, sweep};
 
 pub struct SolanaChain {
     node: Node,
@@ -65,7 +66,14 @@ impl Chain for SolanaChain {
     }
 
     async fn quote(&self, request: &QuoteRequest<'_>) -> Result<Quote, QuoteError> {
+        if request.plan.swap().is_some() {
+            return jupiter::quote(&self.node, request).await;
+        }
         quote::quote(&self.node, request).await
+    }
+
+    async fn swap_offer(&self, request: &SwapRequest<'_>) -> Result<Box<dyn SwapOffer>> {
+        jupiter::best_offer(&self.node, request).await
     }
 
     async fn payee_needs(&self, token: Option<&AccountId>, payees: &[AccountId]) -> Result<Vec<PayeeNeeds>> {

@@ -35,6 +35,10 @@ pub fn classify(message: &str) -> Refusal {
 
 /// For a simulation's `err`, with the programs' logs.
 pub fn of_simulation(err: &Value, logs: &[String]) -> Error {
+    of_simulated("transfer", Code::Reverted, err, logs)
+}
+
+pub fn of_simulated(what: &str, code: Code, err: &Value, logs: &[String]) -> Error {
     if err == "BlockhashNotFound" {
         return Error::new(Code::RpcUnavailable, "the endpoint lags, and does not know a recent blockhash")
             .hint("try again")
@@ -45,7 +49,7 @@ pub fn of_simulation(err: &Value, logs: &[String]) -> Error {
         Some(said) => printable(said, 200),
         None => printable(&err.to_string(), 200),
     };
-    Error::new(Code::Reverted, format!("the transfer would fail: {cause}")).hint("nothing was signed")
+    Error::new(code, format!("the {what} would fail: {cause}")).hint("nothing was signed")
 }
 
 #[cfg(test)]

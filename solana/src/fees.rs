@@ -6,7 +6,7 @@ use agentpay_rail::unsupported;
 
 pub const SIGNATURE_FEE: u64 = 5_000;
 const MICRO: u128 = 1_000_000;
-const MAX_COMPUTE_LIMIT: u32 = 1_400_000;
+pub const MAX_COMPUTE_LIMIT: u32 = 1_400_000;
 /// The highest that the official sellers take. With a usual transfer, it comes to 0.0002 SOL at most.
 const MAX_COMPUTE_PRICE: u64 = 5_000_000;
 /// Units beyond those of the simulation, for accounts that change before the transaction lands.

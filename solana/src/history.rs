@@ -6,6 +6,7 @@ use std::sync::Arc;
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::attempt::Price;
 use agentpay_protocol::plan::{Flow, FlowKind, Message};
+use agentpay_protocol::swap::SwapOrder;
 use agentpay_protocol::view::Receipt;
 use agentpay_protocol::{Error, Result, U256, Wei};
 use agentpay_rail::{ChainSpend, History, Lifetime, NativeTransfer, Outflow, Outflows, ReadAhead, Recheck};
@@ -14,7 +15,6 @@ use async_trait::async_trait;
 use jiff::Timestamp;
 use solana_address::Address;
 
-use crate::activity;
 use crate::address::{account, address};
 use crate::instructions::{Effect, effects};
 use crate::landed::Landed;
@@ -22,6 +22,7 @@ use crate::listings::Listings;
 use crate::movements::{Approval, Direction, Movement, Movements};
 use crate::node::{Commitment, Node};
 use crate::outflows::{Fetched, Search, fetch, is_refusal};
+use crate::{activity, jupiter};
 
 /// A transaction can land this many blocks after the one whose hash it was signed under.
 const BLOCKHASH_LIFE: u64 = 151;
@@ -93,6 +94,16 @@ impl Taken {
             let counterparty = Some(wallet.as_str().into());
             taken.add(wallet, &Movement { mint, direction: Direction::Out, amount, counterparty });
         }
+        taken
+    }
+
+    /// Less what came back, and without the tokens that its route only passed through the wallet.
+    fn by_swap(wallet: &AccountId, order: &SwapOrder, movements: &Movements) -> Self {
+        let mut taken = Self::default();
+        let mint = order.sell.as_ref().map(|mint| mint.as_str().into());
+        let amount = jupiter::traded(order, movements).sold.saturating_to();
+        taken.add(wallet, &Movement { mint, direction: Direction::Out, amount, counterparty: None });
+        taken.flows.extend(jupiter::other_outflows(order, wallet, movements));
         taken
     }
 
@@ -188,7 +199,9 @@ impl History for SolanaHistory {
         };
         let wallet = &message.from;
         let movements = Movements::of(&landed, wallet.as_str());
-        let taken = if message.to.as_ref() == Some(wallet) {
+        let taken = if let Some(swap) = &message.swap {
+            Taken::by_swap(wallet, &swap.order, &movements)
+        } else if message.to.as_ref() == Some(wallet) {
             Taken::by_itself(wallet, &landed, &movements)
         } else {
             Taken::from(wallet, &movements)

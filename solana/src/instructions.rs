@@ -28,6 +28,7 @@ pub enum Effect {
     /// Paid for a new associated token account.
     Rent {
         from: usize,
+        to: usize,
         amount: u64,
     },
     /// Between token accounts. Tokens that are burnt go to none.
@@ -53,8 +54,8 @@ pub fn effects(landed: &Landed) -> Vec<Effect> {
         let opens_account = accounts.get(outer.program_id_index) == Some(&ASSOCIATED_ACCOUNTS);
         for inner in landed.inner_instructions(index) {
             match effect(inner, &accounts) {
-                Some(Effect::Lamports { from, amount, .. }) if opens_account => {
-                    effects.push(Effect::Rent { from, amount });
+                Some(Effect::Lamports { from, to, amount }) if opens_account => {
+                    effects.push(Effect::Rent { from, to, amount });
                 }
                 other => effects.extend(other),
             }

@@ -11,6 +11,7 @@ mod failure;
 mod fees;
 mod history;
 mod instructions;
+pub mod jupiter;
 pub mod landed;
 mod listings;
 pub mod mint;

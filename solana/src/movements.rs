@@ -145,8 +145,10 @@ impl<'a> Reader<'a> {
             Effect::Lamports { from, to, amount } => {
                 self.transfer(None, self.account(from), self.account(to), amount);
             }
-            Effect::Rent { from, amount } => {
-                if self.account(from) == Some(self.wallet) {
+            Effect::Rent { from, to, amount } => {
+                // An account that is closed again gives its rent back.
+                let stays_open = self.landed.meta.post_balances.get(to) != Some(&0);
+                if self.account(from) == Some(self.wallet) && stays_open {
                     self.found.rent = self.found.rent.saturating_add(amount);
                 }
             }

@@ -54,7 +54,7 @@ pub struct Tip {
     pub block_height: u64,
 }
 
-#[derive(Clone, Deserialize)]
+#[derive(Clone, PartialEq, Deserialize)]
 pub struct Account {
     pub lamports: u64,
     #[serde(deserialize_with = "base58_address")]
@@ -77,6 +77,8 @@ pub struct Simulation {
     pub err: Option<Value>,
     pub logs: Option<Vec<String>>,
     pub units_consumed: Option<u64>,
+    /// Those that were asked for, as the transaction would leave them.
+    pub accounts: Option<Vec<Option<Account>>>,
 }
 
 #[derive(Clone, Deserialize)]
@@ -217,8 +219,16 @@ impl Node {
 
     /// The transaction's signatures are not looked at.
     pub async fn simulate(&self, raw: &[u8]) -> RpcResult<Simulation> {
-        let options =
+        self.simulate_showing(raw, &[]).await
+    }
+
+    pub async fn simulate_showing(&self, raw: &[u8], accounts: &[Address]) -> RpcResult<Simulation> {
+        let mut options =
             json!({ "commitment": Commitment::Confirmed, "encoding": "base64", "sigVerify": false });
+        if !accounts.is_empty() {
+            let addresses: Vec<String> = accounts.iter().map(Address::to_string).collect();
+            options["accounts"] = json!({ "encoding": "base64", "addresses": addresses });
+        }
         let answer: AtSlot<Simulation> =
             self.call("simulateTransaction", json!([BASE64_STANDARD.encode(raw), options])).await?;
         Ok(answer.value)

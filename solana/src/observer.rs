@@ -12,6 +12,9 @@ use agentpay_rpc::RpcError;
 use async_trait::async_trait;
 use uuid::Uuid;
 
+use crate::jupiter;
+use crate::landed::Landed;
+use crate::movements::Movements;
 use crate::node::{Commitment, Listing, Node, STATUSES_PER_CALL, Status, Tip};
 use crate::proof::{Finding, Others, Wanted};
 use crate::transaction::{Transfer, marker};
@@ -227,10 +230,29 @@ impl SolanaObserver {
         };
         let is_final = commitment == Commitment::Finalized;
         let seen = open.watched.mined.as_ref().filter(|mined| mined.receipt.block_number == status.slot);
-        let fee = match seen {
-            Some(_) if !is_final => return Ok(None),
-            Some(mined) => mined.receipt.fee_wei.0,
-            None => self.fee_paid(open, version, &id, status).await?,
+        // Only known programs were called, and they do what is asked or fail.
+        let mut findings = Findings { as_asked: true, ..Findings::default() };
+        let fee = match (seen, open.watched.plan.swap()) {
+            (Some(_), _) if !is_final => return Ok(None),
+            (Some(mined), _) => {
+                findings = mined.findings.clone();
+                mined.receipt.fee_wei.0
+            }
+            (None, None) => self.fee_paid(open, version, &id, status).await?,
+            (None, Some(swap)) => match self.transaction_at(&id, status).await? {
+                Some(landed) => {
+                    let movements = Movements::of(&landed, self.wallet.as_str());
+                    findings.traded = landed.succeeded().then(|| jupiter::traded(&swap.order, &movements));
+                    findings.flows = jupiter::other_outflows(&swap.order, &self.wallet, &movements);
+                    jupiter::cost(&swap.order, &movements)
+                }
+                None if !is_final => return Ok(None),
+                // Where the node cannot say, the worst counts.
+                None => {
+                    findings.traded = status.err.is_none().then_some(swap.worst);
+                    version.price.max_cost()
+                }
+            },
         };
         let receipt = Receipt {
             tx_hash: id,
@@ -240,10 +262,16 @@ impl SolanaObserver {
             success: status.err.is_none(),
             fee_wei: Wei(fee),
         };
-        // Only the System program and the two token programs ran, and they do what is asked or fail.
-        let findings = Findings { as_asked: true, ..Findings::default() };
         let mined = Box::new(Mined { attempt: version.attempt, receipt, findings });
         Ok(Some(Evidence::Included { payment, guard, mined, is_final }))
+    }
+
+    async fn transaction_at(&self, id: &str, status: &Status) -> Result<Option<Landed>> {
+        let landed = match self.node.transaction(id).await {
+            Err(RpcError::Rejected { .. }) => None,
+            other => other?,
+        };
+        Ok(landed.filter(|landed| landed.slot == status.slot))
     }
 
     /// With rent, which is not paid if the transfer fails or somebody else made the account first. Where the
@@ -253,11 +281,7 @@ impl SolanaObserver {
         if open.transfer.mint.is_none() || open.transfer.is_sponsored() {
             return Ok(most);
         }
-        let landed = match self.node.transaction(id).await {
-            Err(RpcError::Rejected { .. }) => None,
-            other => other?,
-        };
-        let landed = landed.filter(|landed| landed.slot == status.slot);
+        let landed = self.transaction_at(id, status).await?;
         let spent = landed.and_then(|landed| landed.lamports_spent_by(self.wallet.as_str()));
         Ok(spent.map_or(most, U256::from))
     }

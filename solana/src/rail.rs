@@ -11,6 +11,7 @@ use sha2::{Digest, Sha256};
 
 use crate::address::{self, account, parse_address};
 use crate::fees::Bid;
+use crate::jupiter;
 use crate::transaction::{Transfer, amount_of, terms_as_data, with_signature};
 
 /// With these, a transaction keeps within the 1,232 bytes that one may have.
@@ -113,7 +114,14 @@ impl Rail for Solana {
         Ok(Draft::new(plan, vec![Step::Tokens { flow, label: None }]))
     }
 
+    fn has_exchange(&self, network: &Network) -> bool {
+        jupiter::api_url(network).is_some()
+    }
+
     fn build(&self, request: &BuildRequest) -> Result<Vec<u8>> {
+        if request.plan.swap().is_some() {
+            return jupiter::build(request);
+        }
         let recipe = serde_json::from_slice(request.recipe).map_err(Error::internal)?;
         Transfer::of(request.plan)?.message(&recipe, request.payment)
     }

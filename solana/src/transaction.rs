@@ -8,7 +8,7 @@ use sha2::{Digest, Sha256};
 use solana_address::Address;
 use solana_compute_budget_interface::ComputeBudgetInstruction;
 use solana_instruction::{AccountMeta, Instruction};
-use solana_message::{Hash, Message};
+use solana_message::{Hash, MESSAGE_VERSION_PREFIX, Message};
 use spl_associated_token_account_interface::instruction::create_associated_token_account_idempotent;
 use spl_token_interface::instruction::TokenInstruction;
 use uuid::Uuid;
@@ -68,7 +68,8 @@ pub fn terms_as_data(terms: &PayeeTerms) -> Result<HexBytes> {
 
 /// The wallet's signature is the last one. A fee payer's place is left as zeros.
 pub fn with_signature(message: &[u8], signature: &[u8; SIGNATURE_BYTES]) -> Result<Vec<u8>> {
-    let Some(signers @ 1..=2) = message.first().copied() else {
+    let header = message.strip_prefix(&[MESSAGE_VERSION_PREFIX]).unwrap_or(message);
+    let Some(signers @ 1..=2) = header.first().copied() else {
         return Err(Error::internal("the message is not one of ours"));
     };
     let mut raw = vec![signers];
@@ -88,7 +89,8 @@ impl Transfer {
             _ => return Err(no_transfer()),
         };
         let mut terms = PayeeTerms::default();
-        if !message.data.0.is_empty() {
+        // The data of a swap is its route.
+        if !message.data.0.is_empty() && message.swap.is_none() {
             terms = serde_json::from_slice(&message.data.0).map_err(Error::internal)?;
         }
         Ok(Self {

@@ -63,6 +63,30 @@ contract Permitless is Ledger {
     }
 }
 
+/// As USDT, it returns nothing, and changes an allowance only from zero or to zero.
+contract Stubborn is Ledger {
+    mapping(address => mapping(address => uint256)) public allowance;
+
+    event Approval(address indexed owner, address indexed spender, uint256 amount);
+
+    function approve(address spender, uint256 amount) external {
+        require(amount == 0 || allowance[msg.sender][spender] == 0);
+        allowance[msg.sender][spender] = amount;
+        emit Approval(msg.sender, spender, amount);
+    }
+
+    function transfer(address to, uint256 amount) external {
+        move(to, amount);
+    }
+
+    function transferFrom(address from, address to, uint256 amount) external {
+        allowance[from][msg.sender] -= amount;
+        balanceOf[from] -= amount;
+        balanceOf[to] += amount;
+        emit Transfer(from, to, amount);
+    }
+}
+
 /// A token whose calls can be wrapped, and whose `subscribe` takes a price that can change.
 contract Wrapping is Ledger {
     uint256 public price;

@@ -122,6 +122,12 @@ test("a dry run and an allowance move nothing", () =>
     same([allowed.command, allowed.status, allowed.amount], ["approve", "confirmed", "3"]);
   }));
 
+test("a swap's options reach the daemon, which has no exchange on the sandbox", async () => {
+  const order = { network: PAYEE.network, sell: PAYEE.token, buy: "gas", buyAmount: "1", maxSlippage: "0.5" };
+  assert.match((await fails("InvalidInput", () => client.swapQuote(order))).message, /no exchange/);
+  assert.match((await fails("InvalidInput", () => client.swap(order))).message, /no exchange/);
+});
+
 test("a reservation is executed once", async () => {
   const { payment_id: held } = await pays(0, () => client.reserve({ ...PAYEE, amount: "4" }));
   same((await client.wait(held)).status, "approved");

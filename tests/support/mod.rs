@@ -17,6 +17,8 @@ pub mod solana;
 pub mod tempo;
 mod throwaway;
 mod transcript;
+#[allow(dead_code, reason = "each test uses some of it")]
+pub mod uniswap;
 mod wire;
 mod world;
 

@@ -3,6 +3,7 @@
 use agentpay_protocol::error::variant_name;
 use agentpay_protocol::family::Family;
 use agentpay_protocol::shown::{self, Style, is_unsent};
+use agentpay_protocol::swap::SwapView;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::view::{Forecast, Outcome, Payment, SIGN_IN, Status, Transaction};
 use agentpay_protocol::{Amount, Code, Error, words};
@@ -71,10 +72,23 @@ fn offered_fee(payment: &Payment, tx: &Transaction) -> String {
     format!("up to {cap} gwei per gas, with a tip of {tip} gwei")
 }
 
+/// `is_done` once the amounts are no longer a quote.
+fn swap_fields(swap: Option<&SwapView>, sold_asset: &str, is_done: bool, is_final: bool) -> Fields {
+    let Some(swap) = swap else { return Fields::new() };
+    let trade = format!("{} {sold_asset} for {} {}", swap.sold, swap.bought, swap.bought_asset);
+    let loss = format!("{} {sold_asset}", swap.loss);
+    vec![
+        (if is_done { "swapped" } else { "quoted" }, trade),
+        ("counts as", if is_final { loss } else { format!("up to {loss}") }),
+    ]
+}
+
 fn details(payment: &Payment, style: &Style, origin: Fields) -> String {
     let mut fields = vec![("payment", payment.payment_id.to_string())];
     fields.push(("network", payment.summary.network_name.clone()));
     fields.push(("value", words::dollars(payment.value_usd)));
+    let swap = payment.swap.as_ref().filter(|swap| !swap.sold.is_zero());
+    fields.extend(swap_fields(swap, &payment.summary.asset, payment.receipt.is_some(), payment.is_final));
     fields.extend(origin);
     if let Some(tx) = &payment.transaction {
         match tx.used_nonce() {
@@ -229,6 +243,7 @@ pub fn dry_run(forecast: &Forecast) -> Output {
         ("value", words::dollars(forecast.value_usd)),
         ("fee", forecast.max_fee.map(|fee| format!("up to {fee}")).unwrap_or_default()),
     ];
+    fields.extend(swap_fields(forecast.swap.as_ref(), &forecast.summary.asset, false, false));
     fields.extend(words::steps(&forecast.steps));
     fields.push(("why held", forecast.approval_reasons.join("; ")));
     fields.push(("rules", forecast.rules.join(", ")));

@@ -8,6 +8,7 @@ use std::collections::BTreeMap;
 use agentpay_ledger::{Network, Schedule, ScheduleState, Settings, Telegram};
 use agentpay_payments::names;
 use agentpay_policy::Asset;
+use agentpay_protocol::swap::Exchange;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::words;
 use agentpay_rpc::redact_path;
@@ -201,15 +202,18 @@ fn general_item(settings: &Settings) -> Value {
     })
 }
 
+fn shown_endpoint(url: &str) -> String {
+    let redacted = redact_path(url);
+    let hides_nothing = redacted == url.trim_end_matches('/');
+    if hides_nothing { redacted } else { with_fingerprint(url) }
+}
+
 fn network_item(network: &Network) -> Value {
-    let mut urls = Vec::new();
-    for url in &network.rpc_urls {
-        let redacted = redact_path(url);
-        let hides_nothing = redacted == url.trim_end_matches('/');
-        urls.push(if hides_nothing { redacted } else { with_fingerprint(url) });
-    }
     let mut item = json!(network);
-    item["rpc_urls"] = json!(urls);
+    item["rpc_urls"] = network.rpc_urls.iter().map(|url| shown_endpoint(url)).collect();
+    if let Some(Exchange::Jupiter { url }) = &network.exchange {
+        item["exchange"] = json!(Exchange::Jupiter { url: shown_endpoint(url) });
+    }
     item
 }
 

@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use agentpay_ledger::{Agent, Config, Ledger, Payment, Settings, Tx};
 use agentpay_payments::principal::{has_scope, live_agent};
+use agentpay_payments::swap::can_swap;
 use agentpay_payments::{Principal, names};
 use agentpay_policy::{Asset, Leg, Measure, Payer, exposure_in_dollars, exposure_with_raise};
 use agentpay_protocol::admin_reply::{ExposureKind, ExposureRow, LossBound};
@@ -164,6 +165,20 @@ impl<'a> Reach<'a> {
         names.into_iter().collect()
     }
 
+    fn swappable_for(&self, config: &Config, asset: &Asset) -> Vec<String> {
+        let mut symbols = BTreeSet::new();
+        for payer in &self.payers {
+            let mut open = Vec::from_iter(config.rules.spendable(payer));
+            open.retain(|asset| !config.rules.iter().any(|rule| rule.denies_swaps(payer, asset)));
+            for other in open.iter().filter(|_| open.contains(&asset)) {
+                if can_swap(RAILS, &config.settings, asset, other) {
+                    symbols.extend(config.settings.token(other).map(|token| token.symbol.clone()));
+                }
+            }
+        }
+        symbols.into_iter().collect()
+    }
+
     fn already_signed(&self, asset: &Asset) -> LossBound {
         let mut total = Amount::ZERO;
         for leg in self.open_legs.iter().filter(|leg| leg.asset == *asset) {
@@ -203,6 +218,7 @@ impl<'a> Reach<'a> {
         let row = ExposureRow {
             wallet: RAILS.show_account(&self.agent.wallet),
             network: "all".into(),
+            swappable_for: Vec::new(),
             asset: Vec::from_iter(symbols).join("+"),
             ..self.row(config, first, ExposureKind::Amount, now)?
         };
@@ -255,6 +271,10 @@ impl<'a> Reach<'a> {
             ever: loss_bound(limits.ever, signed, daily_limit),
             also_as: self.also_as.map(|home_agent| home_agent.name.clone()),
             sign_in_allowed_by: self.rules_allowing_sign_in(config),
+            swappable_for: match kind {
+                ExposureKind::Amount => self.swappable_for(config, asset),
+                ExposureKind::Gas => Vec::new(),
+            },
         })
     }
 }

@@ -19,6 +19,7 @@ mod difference;
 mod directories;
 mod drain;
 mod edit;
+mod exchanges;
 mod exposure;
 mod freeze;
 mod listing;

@@ -18,6 +18,7 @@ use agentpay_solana::builtin as solana;
 use alloy_primitives::hex;
 
 use super::edit::Edit;
+use super::exchanges::set_exchange;
 use super::rules::rule_for_flags;
 use super::{rule_ids, views};
 use crate::family::Family;
@@ -99,6 +100,7 @@ pub fn set_network(settings: &mut Settings, change: NetworkChange, cluster: Opti
         make_tempo(settings, &mut network)?;
     }
     update_fields(&mut network, &change)?;
+    set_exchange(&mut network, &change)?;
     if let Some(typed) = &change.fee_token {
         network.fee_token = fee_token(settings, &network, typed)?;
     }
@@ -185,6 +187,7 @@ fn new_network(id: &str, name: &str) -> Result<Network> {
         keys: Vec::new(),
         name: name.into(),
         rpc_urls: Vec::new(),
+        exchange: None,
         calls_per_second: None,
         explorer_url: None,
         native_symbol: coin.into(),

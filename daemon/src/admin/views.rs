@@ -1,6 +1,7 @@
 //! Each kind of setting as the admin sees it.
 
 use agentpay_evm::address::chain_id;
+use agentpay_evm::uniswap::Deployment;
 use agentpay_ledger::{Agent, Approver, Contact, Network, Settings, Token, Wallet, Watch, Webhook};
 use agentpay_payments::principal::live_agent;
 use agentpay_payments::{names, prices};
@@ -12,6 +13,7 @@ use agentpay_protocol::admin_reply::{
 use agentpay_protocol::standing::{Reaction, event_types};
 use agentpay_protocol::{Error, Result};
 use agentpay_rpc::redact_path;
+use agentpay_solana::jupiter;
 use jiff::Timestamp;
 use serde_json::Value;
 
@@ -30,6 +32,7 @@ fn rule_spec(settings: &Settings, id: &str) -> RuleSpec {
 
 pub fn network(settings: &Settings, network: &Network) -> Result<NetworkView> {
     let fees = rule_spec(settings, &rule_ids::of_fees(&network.id));
+    let uniswap = Deployment::on(network);
     Ok(NetworkView {
         key: network.key().into(),
         keys: network.keys.clone(),
@@ -38,6 +41,9 @@ pub fn network(settings: &Settings, network: &Network) -> Result<NetworkView> {
         id: network.id.clone(),
         name: network.name.clone(),
         rpc_urls: network.rpc_urls.iter().map(|url| redact_path(url)).collect(),
+        uniswap_router: uniswap.map(|uniswap| uniswap.router.to_string()),
+        uniswap_quoter: uniswap.map(|uniswap| uniswap.quoter.to_string()),
+        jupiter_url: jupiter::api_url(network).map(redact_path),
         calls_per_second: network.calls_per_second,
         explorer_url: network.explorer_url.clone(),
         native_symbol: network.native_symbol.clone(),

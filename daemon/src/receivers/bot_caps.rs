@@ -17,7 +17,7 @@ fn is_within_a_cap(settings: &Settings, bot: &Telegram, leg: &Leg, total: Amount
 pub fn require_within_caps(settings: &Settings, payment: &Payment) -> Result<()> {
     let Some(bot) = settings.telegram.as_ref().filter(|bot| !bot.caps.is_empty()) else { return Ok(()) };
     let action = &payment.action;
-    let total: Amount = action.legs.iter().map(|leg| leg.counted()).sum();
+    let total: Amount = action.outgoing().iter().map(|leg| leg.counted()).sum();
     let is_plain = action.needs.is_empty() && action.doubt.is_none();
     if is_plain && action.legs.iter().all(|leg| is_within_a_cap(settings, bot, leg, total)) {
         return Ok(());

@@ -54,6 +54,9 @@ fn signed_amount(payment: &Payment) -> Result<SignedAmount> {
     if payment.status != Status::Confirmed {
         return Ok(SignedAmount::ZERO);
     }
+    if payment.traded().is_some() {
+        return Ok(SignedAmount::negative(payment.summary.amount));
+    }
     let is_incoming = payment.summary.command == RECEIVE;
     let legs = if is_incoming { payment.action.legs.iter().collect() } else { paid_legs(payment)? };
     let mut moved = Amount::ZERO;

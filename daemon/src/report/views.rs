@@ -1,7 +1,7 @@
 //! Payments and approval requests as clients see them.
 
 use agentpay_ledger::{Attempt, Payment, Settings, Signed, Stage, Tx};
-use agentpay_payments::{approval, work};
+use agentpay_payments::{approval, swap_terms, work};
 use agentpay_policy::{Quorum, Usage};
 use agentpay_protocol::attempt::Intention;
 use agentpay_protocol::call::{Direction, Labels};
@@ -136,6 +136,7 @@ pub fn payment_view(settings: &Settings, payment: &Payment) -> Result<view::Paym
         internal: is_internal(settings, payment),
         mandate: payment.mandate.as_ref().map(|mandate| serde_json::json!(mandate)),
         attachments: payment.attachments.clone(),
+        swap: swap_terms::shown_swap(payment),
         steps: work::shown_steps(settings, payment),
         approval_reasons: payment.approval.iter().flat_map(|approval| approval.reasons.clone()).collect(),
         needs_quorum: waiting.is_some_and(|approval| !approval.quorums.is_empty()),

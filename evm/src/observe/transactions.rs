@@ -11,8 +11,8 @@ use super::snapshot::{AT_ONCE, ChainSnapshot};
 use crate::address::parse_hash;
 use crate::calldata::{self, FlowKind};
 use crate::convert::{address, evm_flows, stored_flows, stored_receipt};
-use crate::effects;
 use crate::node::{At, Head, Node, Receipt};
+use crate::{effects, uniswap};
 use agentpay_rpc::RpcError;
 
 fn mined(plan: &Plan, version: &Version, receipt: &Receipt, findings: Findings) -> Mined {
@@ -25,7 +25,13 @@ fn mined(plan: &Plan, version: &Version, receipt: &Receipt, findings: Findings) 
 }
 
 /// All that the receipt alone can tell.
-fn findings_in_logs(plan: &Plan, receipt: &Receipt) -> Result<Findings> {
+fn findings_in_logs(plan: &Plan, version: &Version, receipt: &Receipt) -> Result<Findings> {
+    if let (Plan::Transaction { message, .. }, Some(swap)) = (plan, plan.swap())
+        && receipt.status == 1
+        && version.intention == Intention::Pay
+    {
+        return uniswap::findings(message, swap, &receipt.logs);
+    }
     let mut as_asked = true;
     if let Plan::Transaction { simulated: false, flows, .. } = plan {
         as_asked = evm_flows(flows)?.iter().all(|flow| effects::shows(&receipt.logs, flow));
@@ -37,8 +43,8 @@ fn findings_in_logs(plan: &Plan, receipt: &Receipt) -> Result<Findings> {
 pub async fn unverified_receipt(node: &Node, transaction: &WatchedTransaction) -> Result<Option<Mined>> {
     for version in transaction.versions.iter().rev() {
         if let Some(receipt) = node.receipt(parse_hash(&version.hash)?).await? {
-            let mut mined =
-                mined(&transaction.plan, version, &receipt, findings_in_logs(&transaction.plan, &receipt)?);
+            let findings = findings_in_logs(&transaction.plan, version, &receipt)?;
+            let mut mined = mined(&transaction.plan, version, &receipt, findings);
             mined.receipt.block_hash = B256::ZERO.to_string();
             return Ok(Some(mined));
         }
@@ -77,7 +83,7 @@ struct Reader<'a> {
 impl Reader<'_> {
     async fn findings(&self, plan: &Plan, version: &Version, receipt: &Receipt) -> Result<Findings> {
         let ChainSnapshot { node, wallet, .. } = self.snapshot;
-        let mut findings = findings_in_logs(plan, receipt)?;
+        let mut findings = findings_in_logs(plan, version, receipt)?;
         let Plan::Transaction { simulated, flows, .. } = plan else { return Ok(findings) };
         if receipt.status != 1 || version.intention != Intention::Pay {
             return Ok(findings);

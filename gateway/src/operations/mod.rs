@@ -13,6 +13,7 @@ mod requests;
 mod run;
 mod schema;
 mod services;
+mod swap;
 mod table;
 
 pub use field::{Field, Surface, object_schema};

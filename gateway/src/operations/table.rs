@@ -6,7 +6,7 @@ use agentpay_protocol::call::Scope;
 use axum::http::Method;
 
 use super::operation::Operation;
-use super::{bills, payees, run, services};
+use super::{bills, payees, run, services, swap};
 
 /// A short list needs none of these.
 const PAGING: &[&str] = &["view", "fields", "format", "limit"];
@@ -64,6 +64,11 @@ fn operations() -> Vec<Operation> {
             .summary("End a reservation or a request, or try to cancel a payment that is not mined"),
         Operation::reads("approval", "/v1/approvals/{approval_request_id}", run::approval)
             .summary("Whether a person has decided"),
+        Operation::spends("swap", "/v1/swaps", swap::swap)
+            .summary("Swap one token for another. Retry only with the same key"),
+        Operation::reads("swap_quote", "/v1/swap-quotes", swap::quote)
+            .method(Method::POST)
+            .summary("What a swap would give, and whether it is allowed; moves nothing"),
         Operation::reads("statement", "/v1/statement", run::statement)
             .summary("All that moved in a month or another period, with fees and the chain's balances"),
         Operation::reads("limits", "/v1/limits", run::limits)

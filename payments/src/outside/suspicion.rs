@@ -90,7 +90,7 @@ impl Suspicion {
     pub fn note_signed(&mut self, context: &NetworkContext, payment: &Payment) {
         self.signatures += 1;
         let is_drawn = payment.plan.as_ref().is_some_and(|plan| plan.treasury().is_some());
-        for leg in &payment.action.legs {
+        for leg in payment.action.outgoing() {
             if !leg.unlimited && !is_drawn {
                 self.expect_to_leave(context.rail.token_of(&leg.asset.id), leg.base_units.0);
             }

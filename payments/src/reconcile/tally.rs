@@ -73,14 +73,20 @@ impl Tally {
         }
         tally.compare(payment, FEES, Total { ledger: known.fee_wei.0, chain: found.receipt.fee_wei.0 });
         let was_counted = known.success && payment.status != Status::Cancelled;
+        // The plan of a swap has only the most that it could sell.
+        let sold = payment.traded().map(|traded| traded.sold);
         if was_counted && !message.value.is_zero() {
-            tally.compare(payment, &rail.asset_id(None), Total { ledger: message.value, chain: found.value });
+            let ledger = sold.unwrap_or(message.value);
+            tally.compare(payment, &rail.asset_id(None), Total { ledger, chain: found.value });
         }
 
         let payer = message.treasury.as_ref().map_or(&view.wallet, |source| &source.owner);
         let mut moved: BTreeMap<String, Total> = BTreeMap::new();
-        let recorded = if *simulated { &mined.findings.flows } else { flows };
-        for flow in recorded {
+        let mut recorded = if *simulated { Vec::new() } else { flows.clone() };
+        for flow in &mut recorded {
+            flow.amount = sold.unwrap_or(flow.amount);
+        }
+        for flow in recorded.iter().chain(&mined.findings.flows) {
             if was_counted && flow.is_transfer_from(payer) {
                 let total = moved.entry(rail.asset_id(Some(&flow.token))).or_default();
                 total.ledger = total.ledger.saturating_add(flow.amount);

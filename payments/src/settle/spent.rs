@@ -1,7 +1,7 @@
 //! Turns the holds of a signature that took effect into what was spent, or into allowances in force.
 
 use agentpay_ledger::{Blame, Payment, Tx};
-use agentpay_policy::Measure;
+use agentpay_policy::{Leg, Measure};
 use agentpay_protocol::attempt::Findings;
 use agentpay_protocol::plan::{Flow, FlowKind, Plan};
 use agentpay_protocol::{Amount, Result};
@@ -9,6 +9,7 @@ use agentpay_rail::Slot;
 
 use super::{allowances, channels};
 use crate::context::NetworkContext;
+use crate::swap_terms;
 
 /// A rate of payments is about when they are made, so it does not wait for finality.
 pub fn count_payment(tx: &Tx, payment: &mut Payment) -> Result<()> {
@@ -26,6 +27,9 @@ pub fn settle_legs(
     findings: &Findings,
     block: u64,
 ) -> Result<()> {
+    if let Some(traded) = findings.traded {
+        swap_terms::note_loss(payment, traded);
+    }
     let wallet = payment.account();
     let flows = payment.plan()?.flows(&wallet);
     let is_simulated = matches!(payment.plan()?, Plan::Transaction { simulated: true, .. });
@@ -50,6 +54,8 @@ pub fn settle_legs(
     }
     if is_simulated {
         correct_simulation(tx, context, payment, &flows, &findings.flows, block)?;
+    } else if findings.traded.is_some() {
+        charge_found(tx, context, payment, &[], &findings.flows, block)?;
     }
     Ok(())
 }
@@ -68,6 +74,22 @@ fn correct_simulation(
     actual: &[Flow],
     block: u64,
 ) -> Result<()> {
+    let legs = charge_found(tx, context, payment, expected, actual, block)?;
+    payment.action.legs.splice(..expected.len(), legs);
+    let description = payment.summary.description.clone();
+    payment.summary = context.summary(&payment.action, &payment.summary.command, description)?;
+    Ok(())
+}
+
+/// Raises an alert for each flow that was not expected.
+fn charge_found(
+    tx: &Tx,
+    context: &NetworkContext,
+    payment: &mut Payment,
+    expected: &[Flow],
+    actual: &[Flow],
+    block: u64,
+) -> Result<Vec<Leg>> {
     let mut legs = Vec::new();
     for flow in actual {
         let leg = context.leg_of_flow(flow);
@@ -88,8 +110,5 @@ fn correct_simulation(
         }
         legs.push(leg);
     }
-    payment.action.legs.splice(..expected.len(), legs);
-    let description = payment.summary.description.clone();
-    payment.summary = context.summary(&payment.action, &payment.summary.command, description)?;
-    Ok(())
+    Ok(legs)
 }

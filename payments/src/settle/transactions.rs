@@ -10,8 +10,8 @@ use serde_json::json;
 use super::dead::UNKNOWN_OUTCOME;
 use super::{delegation, nonces, spent};
 use crate::context::NetworkContext;
-use crate::ending;
 use crate::nonce::MAX_RIVALS;
+use crate::{ending, swap_terms};
 
 fn is_cancellation(payment: &Payment, mined: &Mined) -> bool {
     payment.attempts().get(mined.attempt).is_some_and(|attempt| attempt.intention == Intention::Cancel)
@@ -38,6 +38,9 @@ pub fn show_mined(payment: &mut Payment, mined: Mined) {
              or approval"
         );
         payment.failure = Some(Error::new(Code::Reverted, message));
+    }
+    if let Some(traded) = mined.findings.traded {
+        swap_terms::show_sold(&mut payment.summary, traded.sold);
     }
     payment.warnings.retain(|warning| !warning.starts_with(UNKNOWN_OUTCOME));
     if payment.status == Status::Confirmed && (payment.cancel_requested || payment.yielded) {

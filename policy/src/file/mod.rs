@@ -13,8 +13,8 @@ use toml::de::{DeTable, DeValue};
 use crate::{AgentSpec, ContactSpec, List, Lists, Located, Problem, RuleSpec};
 
 const VERSION: u32 = 1;
-const AMOUNT_KEYS: [&str; 7] =
-    ["per_tx", "daily", "weekly", "monthly", "lifetime", "approve_above", "max_deposit"];
+const AMOUNT_KEYS: [&str; 8] =
+    ["per_tx", "daily", "weekly", "monthly", "lifetime", "approve_above", "max_deposit", "max_slippage"];
 const TOP_LEVEL_KEYS: &str =
     "the top level has only version, [[agent]], [groups], [[contact]], [lists] and [[rule]]";
 pub const MAX_BYTES: usize = 1024 * 1024;

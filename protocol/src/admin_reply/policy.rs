@@ -99,6 +99,9 @@ pub struct ExposureRow {
     /// wallet. No limit counts that.
     #[serde(default)]
     pub sign_in_allowed_by: Vec<String>,
+    /// The tokens that it can swap the asset for. The bounds count what swaps lose, and not what they sell.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub swappable_for: Vec<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]

@@ -34,6 +34,14 @@ pub struct NetworkView {
     pub name: String,
     /// Redacted, since an RPC URL may hold an API key.
     pub rpc_urls: Vec<String>,
+    /// Where it swaps, as saved or built in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uniswap_router: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uniswap_quoter: Option<String>,
+    /// Redacted.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub jupiter_url: Option<String>,
     /// The most that each endpoint is asked. Absent where the daemon learns it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub calls_per_second: Option<u32>,

@@ -15,6 +15,8 @@ import type {
   PayBillOptions,
   RegisterOptions,
   StatementOptions,
+  SwapOptions,
+  SwapQuoteOptions,
   TransferOptions,
   WaitOptions,
 } from "./options.js";
@@ -142,6 +144,22 @@ export class AgentPay {
   async dryRun(options: DryRunOptions): Promise<Forecast> {
     checkAmount(options.amount);
     return this.#gateway.call("POST", "dry-runs", { body: options });
+  }
+
+  /** Swaps one token for another. What it can lose counts against the budgets. */
+  async swap(options: SwapOptions): Promise<Payment> {
+    const { idempotencyKey, wait = 0, ...body } = options;
+    checkAmount(body.amount ?? body.buyAmount);
+    const deadline = deadlineIn(wait);
+    return keyed(idempotencyKey, async (key) =>
+      this.#follow(await this.#gateway.call("POST", "swaps", { body, key }), deadline),
+    );
+  }
+
+  /** Says what a swap would give, and moves nothing. It throws what the swap would. */
+  async swapQuote(options: SwapQuoteOptions): Promise<Forecast> {
+    checkAmount(options.amount ?? options.buyAmount);
+    return this.#gateway.call("POST", "swap-quotes", { body: options });
   }
 
   /** Decides on a transfer and holds its budget for 5 minutes, for `execute` or `release`. */

@@ -80,6 +80,22 @@ export interface RegisterOptions extends Omit<SpendOptions, "reference" | "metad
   agentId?: number;
 }
 
+export interface SwapQuoteOptions {
+  network: string;
+  sell: string;
+  buy: string;
+  /** Sell exactly this much. */
+  amount?: string;
+  /** Buy exactly this much, in place of `amount`. */
+  buyAmount?: string;
+  /** In percent, how much worse than the tokens' prices it may come out; "1" by default. */
+  maxSlippage?: string;
+  memo?: string;
+  category?: string;
+}
+
+export interface SwapOptions extends SwapQuoteOptions, Pick<SpendOptions, "idempotencyKey" | "wait"> {}
+
 export interface FetchOptions extends SpendOptions {
   maxAmount?: string;
   method?: string;

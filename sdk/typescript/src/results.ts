@@ -47,7 +47,19 @@ export interface Summary {
   counterparty: string;
 }
 
-export interface Payment extends Summary {
+/** What a swap has besides. The token that it sells is its `asset`. */
+export interface Swap {
+  /** It and `bought` are the quote until the swap is mined, and 0 if that has failed. */
+  sold: string;
+  bought: string;
+  bought_asset: string;
+  max_sold: string;
+  min_bought: string;
+  /** What counts against the budgets. */
+  loss: string;
+}
+
+export interface Payment extends Summary, Partial<Swap> {
   payment_id: string;
   status: Status;
   final: boolean;
@@ -97,7 +109,7 @@ export interface Payment extends Summary {
   expires_at?: string;
 }
 
-export interface Forecast extends Summary {
+export interface Forecast extends Summary, Partial<Swap> {
   decision: "allow" | "approve";
   approval_reasons: string[];
   rules: string[];
@@ -297,6 +309,7 @@ export interface Events {
 export type MovementKind =
   | "transfer"
   | "purchase"
+  | "swap"
   | "pull"
   | "receive"
   | "fee"

@@ -2,6 +2,7 @@
 // This is the package's native binding: its wrapper would load `@solana/kit`.
 import native from "litesvm/dist/internal.js";
 import { fromBase58, toBase58 } from "./bytes.js";
+import { JupiterProgram } from "./jupiter_program.js";
 import { SYSTEM } from "./programs.js";
 
 /** @typedef {{lamports: bigint, data: Buffer, owner: string, executable: boolean}} Account */
@@ -76,6 +77,7 @@ const failureOf = (failed) => ({ ...outcomeOf(failed.meta()), err: errorIn(faile
 
 export class Machine {
   #svm = new native.LiteSvm();
+  jupiter = new JupiterProgram(this);
 
   /** @param {number} rentPerByte */
   constructor(rentPerByte) {
@@ -109,13 +111,23 @@ export class Machine {
   }
 
   /** @param {Transaction} transaction @returns {Outcome} */
-  execute({ bytes }) {
+  execute(transaction) {
+    return this.jupiter.run(transaction, (bytes) => this.#execute(bytes));
+  }
+
+  /** @param {Buffer} bytes @returns {Outcome} */
+  #execute(bytes) {
     const result = this.#svm.sendVersionedTransaction(bytes);
     return "err" in result ? failureOf(result) : outcomeOf(result);
   }
 
   /** @param {Transaction} transaction @returns {Outcome} */
-  simulate({ bytes }) {
+  simulate(transaction) {
+    return this.jupiter.run(transaction, (bytes) => this.#simulate(bytes));
+  }
+
+  /** @param {Buffer} bytes @returns {Outcome} */
+  #simulate(bytes) {
     const result = this.#svm.simulateVersionedTransaction(bytes);
     if ("err" in result) return failureOf(result);
     const accounts = new Map(result.postAccounts().map((it) => [toBase58(it.address), plain(it.account())]));

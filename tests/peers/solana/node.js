@@ -7,6 +7,7 @@ import { parseArgs } from "node:util";
 import { Chain } from "./chain.js";
 import { Control } from "./control.js";
 import { HangUp, RpcError } from "./errors.js";
+import { jupiterMethods } from "./jupiter_pool.js";
 import { Machine } from "./machine.js";
 import { moneyMethods } from "./money.js";
 import { publicMethods } from "./rpc.js";
@@ -33,7 +34,7 @@ const control = new Control(chain, {
   instant: Boolean(flags.instant),
   quietCursors: Boolean(flags["quiet-cursors"]),
 });
-const testMethods = { ...control.methods, ...moneyMethods(control) };
+const testMethods = { ...control.methods, ...moneyMethods(control), ...jupiterMethods(control) };
 
 /** @param {any} request @param {number} behind */
 function run(request, behind) {

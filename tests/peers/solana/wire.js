@@ -139,3 +139,23 @@ export function writeTransaction(payer, blockhash, instructions) {
   const signatures = [payer.sign(message), ...Array(signers - 1).fill(Buffer.alloc(64))];
   return readTransaction(pack(list(signatures), message));
 }
+
+/**
+ * The bytes of a version 0 transaction with other instructions, and the same accounts.
+ * @param {Transaction} transaction @param {Compiled[]} instructions
+ */
+export function withInstructions({ signatures, message }, instructions) {
+  const { signers, readonlySigners, readonlyOthers, keys, blockhash, lookups } = message;
+  return pack(
+    list(signatures),
+    ...[128, signers, readonlySigners, readonlyOthers],
+    list(keys.map((key) => pack(key))),
+    blockhash,
+    list(
+      instructions.map(({ program, accounts, data }) => pack(program, byteList(accounts), byteList(data))),
+    ),
+    list(
+      lookups.map((it) => pack(it.accountKey, byteList(it.writableIndexes), byteList(it.readonlyIndexes))),
+    ),
+  );
+}

@@ -88,6 +88,15 @@ pub struct AddChain {
     /// The symbol of its native token
     #[arg(long, value_name = "SYMBOL")]
     native_symbol: Option<String>,
+    /// Uniswap v3's SwapRouter02, where none is built in
+    #[arg(long, value_name = "ADDRESS", requires = "uniswap_quoter")]
+    uniswap_router: Option<String>,
+    /// The QuoterV2 that goes with it
+    #[arg(long, value_name = "ADDRESS", requires = "uniswap_router")]
+    uniswap_quoter: Option<String>,
+    /// On Solana, Jupiter's API [default: https://api.jup.ag on the main cluster]
+    #[arg(long, value_name = "URL")]
+    jupiter_url: Option<String>,
     /// A block explorer, for links to transactions
     #[arg(long, value_name = "URL")]
     explorer_url: Option<String>,
@@ -134,6 +143,9 @@ fn add(mut client: Client, args: AddChain) -> Result<Output> {
         fee_token: args.fee_token,
         name: args.name,
         rpc_urls: args.rpc_url,
+        uniswap_router: args.uniswap_router,
+        uniswap_quoter: args.uniswap_quoter,
+        jupiter_url: args.jupiter_url,
         calls_per_second: args.calls_per_second,
         explorer_url: args.explorer_url,
         native_symbol: args.native_symbol,

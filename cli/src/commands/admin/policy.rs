@@ -202,6 +202,21 @@ fn sign_ins_by_rule(rows: &[Verbatim<ExposureRow>]) -> String {
     lines.into_iter().collect()
 }
 
+fn swaps_in_words(rows: &[Verbatim<ExposureRow>]) -> String {
+    let mut lines = BTreeSet::new();
+    for row in rows.iter().filter(|row| !row.swappable_for.is_empty()) {
+        let others = row.swappable_for.join(", ");
+        lines.insert(format!("{} can swap {} on {} for {others}\n", row.agent, row.asset, row.network));
+    }
+    let mut text: String = lines.into_iter().collect();
+    if !text.is_empty() {
+        text.push_str(
+            "What swaps lose is within the figures. How much they sell is not, nor how prices move.\n",
+        );
+    }
+    text
+}
+
 fn thief_exposure(client: &mut Client) -> Result<Output> {
     let rows: Verbatim<Vec<ThiefRow>> = client.call(Call::Admin(AdminCall::ThiefExposure))?;
     let at_stake: Vec<_> = rows.iter().filter(|row| row.ever != Some(Amount::ZERO)).collect();
@@ -222,6 +237,7 @@ fn exposure(mut client: Client, as_json: bool) -> Result<Output> {
     let table = render::table(in_use, &columns, "No agent can spend any token.");
     let protections = protections::of(&client.call(Call::Status)?);
     let sign_ins = sign_ins_by_rule(&rows);
+    let swaps = swaps_in_words(&rows);
     let mut thief = String::new();
     if !as_json {
         thief = match thief_exposure(&mut client) {
@@ -229,7 +245,8 @@ fn exposure(mut client: Client, as_json: bool) -> Result<Output> {
             Err(error) => format!("What a thief with a wallet's key could take is unknown: {error}"),
         };
     }
-    let text = format!("{table}\n{EXPOSURE_NOTES}\n{sign_ins}\n{thief}\n{}", protections::text(&protections));
+    let text =
+        format!("{table}\n{EXPOSURE_NOTES}\n{swaps}{sign_ins}\n{thief}\n{}", protections::text(&protections));
     let missing_protections = protections::missing(&protections);
     let rows: Vec<_> =
         rows.iter().map(|row| ShownExposure { row, missing_protections: &missing_protections }).collect();

@@ -97,6 +97,40 @@ pub struct TransactionFlags {
     reveal_signature: bool,
 }
 
+// For work of several transactions, which the daemon always prices and sends itself.
+#[derive(Args)]
+pub struct WorkFlags {
+    /// Return once the main transaction is sent
+    #[arg(long)]
+    no_wait: bool,
+    /// How long to wait for a person
+    #[arg(long, default_value_t = 300, value_name = "SECONDS")]
+    approval_timeout: u64,
+    /// How long to wait for the result once the main transaction is sent. The daemon goes on afterwards
+    #[arg(long, default_value_t = 60, value_name = "SECONDS", conflicts_with = "no_wait")]
+    timeout: u64,
+}
+
+impl WorkFlags {
+    pub(super) fn submit(
+        self,
+        context: &Context,
+        flags: SpendFlags,
+        network: String,
+        operation: Operation,
+    ) -> Result<Output> {
+        if flags.from.is_some() {
+            flags.check_from(&mut context.agent()?)?;
+        }
+        let spend = Spend { broadcast: true, from: None, ..flags.into_spend(network, operation)? };
+        let mut options = WaitOptions::for_sending(self.no_wait, Duration::from_secs(self.approval_timeout));
+        if !self.no_wait {
+            options.receipt_timeout = Duration::from_secs(self.timeout);
+        }
+        submit(context, spend, Style::default(), options, None)
+    }
+}
+
 fn tx_type(text: &str) -> Result<u8, &'static str> {
     let parsed = match text.strip_prefix("0x") {
         Some(digits) => u8::from_str_radix(digits, 16),

@@ -5,10 +5,12 @@ mod flags;
 mod register;
 mod sign;
 mod submit;
+mod swap;
 mod transfer;
 
 pub use broadcast::{Broadcast, bare_broadcast, tx_broadcast};
 pub use flags::SpendFlags;
 pub use register::{Register, register};
 pub use sign::{Sign, SignTypedData, sign, sign_typed_data};
+pub use swap::{Swap, swap};
 pub use transfer::{Approve, Transfer, TransferNative, approve, transfer, transfer_native};

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 
 use agentpay_ledger::Payment;
-use agentpay_policy::{Payer, Prices};
+use agentpay_policy::{Leg, Payer, Prices};
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::books::MovementKind;
 use agentpay_protocol::call::Direction;
 use agentpay_protocol::view::Status;
-use agentpay_protocol::{Amount, SignedAmount, U256};
+use agentpay_protocol::{Amount, SignedAmount, U256, Wei};
 use jiff::Timestamp;
 use uuid::Uuid;
 
@@ -38,7 +38,7 @@ impl Transfer {
             sides.push(side(Direction::Out, &self.to, origin.clone()));
         }
         if self.to == *wallet {
-            let received = Origin { kind: MovementKind::Receive, ..origin.clone() };
+            let received = Origin { kind: kind_of_arrival(origin.kind), ..origin.clone() };
             sides.push(side(Direction::In, &self.from, received));
         }
         sides
@@ -80,12 +80,25 @@ pub fn details(payment: &Payment) -> Arc<Details> {
     })
 }
 
+/// For money that came in by a transaction of this kind. What a swap buys is no income.
+pub fn kind_of_arrival(kind: MovementKind) -> MovementKind {
+    if kind == MovementKind::Swap { kind } else { MovementKind::Receive }
+}
+
+/// What a swap sold and what it bought.
+pub fn traded_legs(payment: &Payment) -> Option<(Leg, Leg)> {
+    let (traded, swap) = (payment.traded()?, payment.action.swap.as_ref()?);
+    let sold = Leg { base_units: Wei(traded.sold), ..swap.sold.clone() };
+    Some((sold, Leg { base_units: Wei(traded.bought), ..swap.bought.clone() }))
+}
+
 pub fn kind_of(payment: &Payment) -> MovementKind {
     match payment.status {
         _ if payment.adopted => MovementKind::Adopted,
         Status::Cancelled => MovementKind::Cancelled,
         Status::Reverted => MovementKind::Reverted,
         _ if payment.purchase.is_some() => MovementKind::Purchase,
+        _ if payment.swap().is_some() => MovementKind::Swap,
         _ => MovementKind::Transfer,
     }
 }

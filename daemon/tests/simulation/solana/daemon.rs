@@ -93,6 +93,7 @@ pub fn settings(daily_fees: u64) -> Settings {
         keys: vec![NETWORK_KEY.into()],
         name: "Simulated".into(),
         rpc_urls: vec!["https://node.invalid".into()],
+        exchange: None,
         calls_per_second: None,
         explorer_url: None,
         native_symbol: "SOL".into(),

@@ -40,6 +40,10 @@ FINALITY_POLL = 1
 MOST_STATEMENT_REQUESTS = 30
 
 
+def _amounts(**given: Amount | None) -> dict[str, str]:
+    return {name: _amount(amount) for name, amount in given.items() if amount is not None}
+
+
 def _amount(amount: Amount) -> str:
     if isinstance(amount, bool) or not isinstance(amount, str | Decimal | int):
         raise invalid(f'an amount is a str such as "2.5", a Decimal or an int, not {type(amount).__name__}')
@@ -197,6 +201,42 @@ class AgentPay:
         body = dict(network=network, token=token, to=to, amount=_amount(amount), public_memo=public_memo)
         labels = dict(memo=memo, reference=reference, category=category, metadata=metadata and dict(metadata))
         return cast(Forecast, self._gateway.call("POST", "dry-runs", body={**body, **labels}))
+
+    def swap(
+        self,
+        *,
+        network: str,
+        sell: str,
+        buy: str,
+        amount: Amount | None = None,
+        buy_amount: Amount | None = None,
+        max_slippage: Amount | None = None,
+        memo: str | None = None,
+        category: str | None = None,
+        idempotency_key: str | None = None,
+        wait: float = 0,
+    ) -> Payment:
+        """Sells `amount`, or buys `buy_amount`. `max_slippage` is in percent, and counts as spending."""
+        body = dict(network=network, sell=sell, buy=buy, memo=memo, category=category)
+        body.update(_amounts(amount=amount, buy_amount=buy_amount, max_slippage=max_slippage))
+        return self._spend("swaps", body, idempotency_key, wait)
+
+    def swap_quote(
+        self,
+        *,
+        network: str,
+        sell: str,
+        buy: str,
+        amount: Amount | None = None,
+        buy_amount: Amount | None = None,
+        max_slippage: Amount | None = None,
+        memo: str | None = None,
+        category: str | None = None,
+    ) -> Forecast:
+        """Says what a swap would give, and moves nothing. It raises what the swap would."""
+        body = dict(network=network, sell=sell, buy=buy, memo=memo, category=category)
+        body.update(_amounts(amount=amount, buy_amount=buy_amount, max_slippage=max_slippage))
+        return cast(Forecast, self._gateway.call("POST", "swap-quotes", body=body))
 
     def reserve(
         self,

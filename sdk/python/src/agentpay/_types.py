@@ -111,6 +111,15 @@ class _Summary(TypedDict):
     counterparty: str
 
 
+class _Swap(TypedDict, total=False):
+    sold: str  # It and `bought` are the quote until the swap is mined, and 0 if that has failed.
+    bought: str
+    bought_asset: str
+    max_sold: str
+    min_bought: str
+    loss: str  # What counts against the budgets.
+
+
 class _Payment(_Summary):
     payment_id: str
     status: Status
@@ -122,7 +131,7 @@ class _Payment(_Summary):
     updated_at: str
 
 
-class Payment(_Payment, total=False):
+class Payment(_Payment, _Swap, total=False):
     payee_name: str  # The ENS or ERC-8004 name by which its recipient was given.
     idempotency_key: str
     reserved: bool
@@ -155,7 +164,7 @@ class _Forecast(_Summary):
     max_fee: str | None
 
 
-class Forecast(_Forecast, total=False):
+class Forecast(_Forecast, _Swap, total=False):
     value_usd: str
 
 
@@ -373,7 +382,7 @@ class Events(TypedDict):
 
 
 MovementKind = Literal[
-    "transfer", "purchase", "pull", "receive", "fee", "reverted", "cancelled", "adopted", "outside"
+    "transfer", "purchase", "swap", "pull", "receive", "fee", "reverted", "cancelled", "adopted", "outside"
 ]
 
 

@@ -133,7 +133,11 @@ impl<'a, 'f> Matcher<'a, 'f> {
             movements.extend(self.explain(*log, payment.kind, Some(&payment.details)));
         }
         for transfer in &payment.transfers {
-            let is_alike = |logged: &Transfer| (logged.token, logged.from) == (transfer.token, transfer.from);
+            // What a swap buys comes from a pool, which the ledger does not know.
+            let is_bought = payment.kind == MovementKind::Swap && transfer.to == wallet;
+            let is_alike = |logged: &Transfer| {
+                logged.token == transfer.token && (logged.from == transfer.from || is_bought)
+            };
             if !logs.iter().any(|(_, log)| is_alike(&log.transfer)) {
                 movements.extend(transfer.sides(wallet, &origin));
             }

@@ -20,7 +20,7 @@ use super::blocks::Window;
 use super::transfer::Transfer;
 use crate::report::heading::paid_from;
 use crate::report::labels::{claimed_hash, incoming_hash};
-use crate::report::statement::movement::{Details, Fee, details, kind_of};
+use crate::report::statement::movement::{Details, Fee, details, kind_of, traded_legs};
 use crate::report::statement::part::{MOST_PAYMENTS, require_room, token_of_leg};
 
 /// A payment whose transaction is in a block.
@@ -153,9 +153,16 @@ impl Records {
         if !self.window.contains(Some(receipt.block_number), payment.created_at) {
             return Ok(());
         }
-        let legs = if is_confirmed { paid_from(payment)? } else { Vec::new() };
+        let mut legs = if is_confirmed { paid_from(payment)? } else { Vec::new() };
         let mut transfers = Vec::new();
         let mut passed_through = Vec::new();
+        if let Some((sold, bought)) = traded_legs(payment).filter(|_| self.wallets.contains(&wallet)) {
+            let exchange = parse_address(&sold.recipient)?;
+            self.add_asset(&sold);
+            self.add_asset(&bought);
+            transfers = vec![transfer_of(&sold, wallet, exchange), transfer_of(&bought, exchange, wallet)];
+            legs.clear();
+        }
         for (leg, treasury) in legs {
             let mut transfer = transfer_of(leg, wallet, parse_address(&leg.recipient)?);
             if let Some(treasury) = treasury {

@@ -18,7 +18,7 @@ use super::facts::{Survey, WalletFacts};
 use super::records::{MinedPayment, Records, Signed};
 use crate::report::labels::senders_memo;
 use crate::report::metered::cause;
-use crate::report::statement::movement::{Fee, Movement, Origin};
+use crate::report::statement::movement::{Fee, Movement, Origin, kind_of_arrival};
 use crate::report::statement::part::{AssetReading, Gathered, Unread};
 
 const NEEDS_HISTORY: &str = "Old balances need an endpoint that keeps the period's transactions.";
@@ -114,7 +114,7 @@ impl Subject<'_> {
             sent.kind = own.kind;
             sent.payment = Some(Arc::clone(&own.details));
         }
-        let mut received = Origin { kind: MovementKind::Receive, ..origin_of(transaction) };
+        let mut received = Origin { kind: kind_of_arrival(sent.kind), ..origin_of(transaction) };
         match payment {
             Some(payment) => received.payment = Some(Arc::clone(&payment.details)),
             None => received.senders_memo = entry.movements.memo.as_deref().and_then(senders_memo),

@@ -16,7 +16,9 @@ use jiff::{SignedDuration, Timestamp};
 
 use crate::report::heading::paid_legs;
 use crate::report::labels::incoming_hash;
-use crate::report::statement::movement::{Details, Fee, Movement, Origin, Transfer, details, kind_of};
+use crate::report::statement::movement::{
+    Details, Fee, Movement, Origin, Transfer, details, kind_of, traded_legs,
+};
 use crate::report::statement::part::{MOST_PAYMENTS, require_room, token_of_leg};
 
 /// Our clock and the chain's are taken to agree within this.
@@ -155,7 +157,11 @@ impl Records {
             return Ok(());
         }
         let mut transfers = Vec::new();
-        if payment.status == Status::Confirmed {
+        if let Some((sold, bought)) = traded_legs(payment) {
+            let exchange = AccountId::from_canonical(&sold.recipient);
+            transfers.push(self.transfer_of(&sold, account.clone(), exchange.clone()));
+            transfers.push(self.transfer_of(&bought, exchange, account.clone()));
+        } else if payment.status == Status::Confirmed {
             for leg in paid_legs(payment)?.into_iter().filter(|leg| !leg.base_units.0.is_zero()) {
                 let to = AccountId::from_canonical(&leg.recipient);
                 transfers.push(self.transfer_of(leg, account.clone(), to));
