@@ -180,6 +180,15 @@ pub(crate) async fn fix_recipient(
     Ok(Some(NamedRequest { payee, fingerprint }))
 }
 
+/// What the payment's work pays on another network.
+fn delivery_of(payment: &Payment) -> Option<&Action> {
+    payment.steps().iter().find_map(|step| step.delivers.as_ref())
+}
+
+fn network_of_payee(payment: &Payment) -> &str {
+    &delivery_of(payment).unwrap_or(&payment.action).network
+}
+
 /// The account at which the name was last paid, if that is another one.
 pub fn previous_account(tx: &Tx, network: &str, payee: &NamedPayee) -> Result<Option<AccountId>> {
     let last = tx.get::<LastPaid>(&record_id(network, &payee.name))?;
@@ -189,7 +198,7 @@ pub fn previous_account(tx: &Tx, network: &str, payee: &NamedPayee) -> Result<Op
 /// Why a person should look at it, if its name was last paid at another account.
 pub fn changed_account(tx: &Tx, rails: Rails, payment: &Payment) -> Result<Option<String>> {
     let Some(payee) = &payment.named_payee else { return Ok(None) };
-    let Some(previous) = previous_account(tx, &payment.action.network, payee)? else { return Ok(None) };
+    let Some(previous) = previous_account(tx, network_of_payee(payment), payee)? else { return Ok(None) };
     Ok(Some(format!(
         "the address of {} has changed: it was last paid at {}, and this pays {}",
         payee.name,
@@ -205,7 +214,7 @@ pub(crate) fn note_allowed(tx: &Tx, payment: &Payment) -> Result<()> {
     if payment.action.outdated_name.is_some() {
         return Ok(());
     }
-    let id = record_id(&payment.action.network, &payee.name);
+    let id = record_id(network_of_payee(payment), &payee.name);
     let is_reviewed = payment.approval.is_some()
         || matches!(payment.mandate, Some(Mandate::Batch { approval: Some(_), .. }));
     if is_reviewed || tx.get::<LastPaid>(&id)?.is_none() {
@@ -252,7 +261,8 @@ async fn rating(
     wanted: WantedRating,
 ) -> Result<Rating> {
     let WantedRating { recipient, panel, .. } = wanted;
-    let mut rating = Rating { recipient, panel, agent: None, score: Default::default() };
+    let mut rating =
+        Rating { network: network.id.clone(), recipient, panel, agent: None, score: Default::default() };
     let Some(registries) = networks.connector.registries() else { return Ok(rating) };
     let name = match named {
         Some(payee) if payee.account.as_str() == rating.recipient && registries.can_be_rated(&payee.name) => {
@@ -284,7 +294,7 @@ pub async fn read_ratings(
     let config = ledger.config();
     action.ratings.clear();
     for wanted in wanted_ratings(&config.rules, action) {
-        let is_wanted = |it: &&Rating| it.recipient == wanted.recipient && it.panel == wanted.panel;
+        let is_wanted = |it: &&Rating| it.is_of(&action.network, &wanted.recipient, &wanted.panel);
         if let Some(rating) = known.iter().find(is_wanted) {
             action.ratings.push(rating.clone());
             continue;
@@ -307,5 +317,14 @@ pub(crate) async fn read_registries(
     action: &mut Action,
 ) -> Result<()> {
     check_name(ledger, networks, payment, action).await?;
-    read_ratings(ledger, networks, payment.named_payee.as_ref(), action, &mut Vec::new()).await
+    let named = payment.named_payee.as_ref();
+    let mut known = Vec::new();
+    read_ratings(ledger, networks, named, action, &mut known).await?;
+    if let Some(delivery) = delivery_of(payment) {
+        let category = action.category.clone();
+        let mut delivery = Action { payer: action.payer.clone(), category, ..delivery.clone() };
+        read_ratings(ledger, networks, named, &mut delivery, &mut known).await?;
+        action.ratings.extend(delivery.ratings);
+    }
+    Ok(())
 }

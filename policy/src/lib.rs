@@ -38,7 +38,9 @@ pub use permit::{Consent, Permit, Question, Ruling, authorize};
 pub use prices::{Prices, UnitPrice};
 pub use quorum::{Quorum, merge as merge_quorums, quorums_met};
 pub use recurrence::{Recurrence, Run};
-pub use reputation::{Panel, Rating, RequiredReputation, Score, WantedRating, wanted_ratings};
+pub use reputation::{
+    Panel, Rating, RequiredReputation, Score, WantedRating, require_ratings, wanted_ratings,
+};
 pub use restrictions::{Names, listed};
 pub use rules::{Meters, Raise, Rule, Rules};
 pub use scope::Pool;

@@ -6,7 +6,7 @@ use jiff::Timestamp;
 use crate::action::Action;
 use crate::decide::{Decision, decide};
 use crate::quorum::{Quorum, quorums_met};
-use crate::reputation;
+use crate::reputation::require_ratings;
 use crate::rules::Rules;
 use crate::usage::Usage;
 
@@ -122,11 +122,8 @@ pub fn authorize<'rules>(
     now: Timestamp,
     more_reasons: Vec<String>,
 ) -> Ruling<'rules> {
-    let mut decision = decide(rules, &action, usage, now).also_asking(more_reasons);
-    let violations = reputation::unread(rules, &action);
-    if !violations.is_empty() {
-        decision = decision.and(Decision::Deny { violations });
-    }
+    let decision = decide(rules, &action, usage, now).also_asking(more_reasons);
+    let decision = require_ratings(rules, &action, decision);
     let permit = Permit { rules, action };
     match decision {
         Decision::Allow => Ruling::Allow(permit),

@@ -7,7 +7,7 @@ use agentpay_protocol::text::quoted;
 use agentpay_protocol::{Amount, SignedAmount, Violation};
 use serde::{Deserialize, Serialize};
 
-use crate::{Action, Leg, Purpose, Rule, Rules};
+use crate::{Action, Decision, Leg, Purpose, Rule, Rules};
 
 const KIND: &str = "min_reputation";
 
@@ -37,11 +37,18 @@ pub struct Score {
 /// What was read about one recipient.
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 pub struct Rating {
+    pub network: String,
     pub recipient: String,
     pub panel: Panel,
     /// The registered agent whose wallet the recipient is, if one is known.
     pub agent: Option<String>,
     pub score: Score,
+}
+
+impl Rating {
+    pub fn is_of(&self, network: &str, recipient: &str, panel: &Panel) -> bool {
+        self.network == network && self.recipient == recipient && self.panel == *panel
+    }
 }
 
 #[derive(Clone, Debug)]
@@ -84,10 +91,15 @@ impl RequiredReputation {
 
 /// A voucher's deposit was judged already, and the owner's own trust outweighs any reviewer's.
 fn judged_legs<'a>(rule: &Rule, action: &'a Action) -> Vec<&'a Leg> {
+    let is_judged = match action.purpose {
+        Purpose::Spend => true,
+        Purpose::Prepaid => action.unit_price().is_none(),
+        Purpose::Upkeep => false,
+    };
     let mut legs = Vec::new();
     for leg in &action.legs {
         let is_covered = rule.scope.covers_target(Some(&leg.asset), &leg.recipient);
-        if is_covered && action.purpose == Purpose::Spend && leg.trust != Trust::Trusted {
+        if is_judged && is_covered && leg.trust != Trust::Trusted {
             legs.push(leg);
         }
     }
@@ -95,7 +107,7 @@ fn judged_legs<'a>(rule: &Rule, action: &'a Action) -> Vec<&'a Leg> {
 }
 
 fn rating_of<'a>(action: &'a Action, recipient: &str, panel: &Panel) -> Option<&'a Rating> {
-    action.ratings.iter().find(|rating| rating.recipient == recipient && rating.panel == *panel)
+    action.ratings.iter().find(|rating| rating.is_of(&action.network, recipient, panel))
 }
 
 /// A rating that a rule asks for.
@@ -136,8 +148,8 @@ pub(crate) fn violations(rule: &Rule, action: &Action) -> Vec<Violation> {
     violations
 }
 
-/// One for each rating that was not read. No permit is given with any.
-pub(crate) fn unread(rules: &Rules, action: &Action) -> Vec<Violation> {
+/// Denies the action if it lacks a rating that a rule asks for.
+pub fn require_ratings(rules: &Rules, action: &Action, decision: Decision) -> Decision {
     let mut violations = Vec::new();
     for WantedRating { rule, recipient, panel } in wanted_ratings(rules, action) {
         if rating_of(action, &recipient, &panel).is_none() {
@@ -148,5 +160,5 @@ pub(crate) fn unread(rules: &Rules, action: &Action) -> Vec<Violation> {
             ));
         }
     }
-    violations
+    if violations.is_empty() { decision } else { decision.and(Decision::Deny { violations }) }
 }

@@ -79,6 +79,9 @@ impl Registries for Lookups {
         panel: &Panel,
     ) -> Result<Option<Score>> {
         let Name::Agent { chain_id, id } = self.stored(name)? else { return Ok(None) };
+        if network.id != network_id(chain_id) {
+            return Ok(None);
+        }
         let (registries, node) = agent_registries(&*self.nodes, chain_id, network)?;
         let wallet = registries.wallet(&node, id).await?;
         if wallet.is_none_or(|wallet| convert::account(wallet).as_str() != account) {

@@ -1,7 +1,7 @@
 //! What the rules say of the steps that have yet to begin.
 
 use agentpay_ledger::{Config, Payment, Settings, Tx};
-use agentpay_policy::{Action, Decision, decide};
+use agentpay_policy::{Action, Decision, decide, require_ratings};
 use agentpay_protocol::Result;
 
 /// A step is the act of whoever pays for its head, by the settings of this moment.
@@ -10,6 +10,7 @@ fn bring_up_to_date(settings: &Settings, head: &Action, step: &mut Action) {
     step.category.clone_from(&head.category);
     step.has_memo = head.has_memo;
     step.prices.clone_from(&head.prices);
+    step.ratings.clone_from(&head.ratings);
     for leg in &mut step.legs {
         leg.trust = settings.trust(&step.network, &leg.recipient);
     }
@@ -38,6 +39,10 @@ pub(crate) fn hold_and_judge_steps(tx: &Tx, config: &Config, head: &mut Payment)
         for action in [&mut step.draft.action].into_iter().chain(&mut step.delivers) {
             bring_up_to_date(&config.settings, &head.action, action);
             decisions.push(judge(tx, config, action, network_name));
+        }
+        // A step's own payment gets a permit later, and what it delivers never does.
+        if let Some(delivery) = &step.delivers {
+            decisions.push(require_ratings(&config.rules, delivery, Decision::Allow));
         }
         tx.hold_budget(&mut step.draft)?;
         decisions.extend(hold_and_judge_steps(tx, config, &mut step.draft)?);
