@@ -4,6 +4,7 @@ mod backups;
 mod kills;
 mod kms;
 mod pkcs11;
+mod service;
 mod softhsm;
 mod tpm;
 

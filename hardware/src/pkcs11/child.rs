@@ -5,7 +5,7 @@ use std::os::fd::AsFd;
 use std::os::unix::net::UnixStream;
 
 use agentpay_protocol::external::Pkcs11Key;
-use cryptoki::context::{CInitializeArgs, CInitializeFlags, Pkcs11};
+use cryptoki::context::{CInitializeArgs, CInitializeFlags, Function, Pkcs11};
 use cryptoki::error::{Error, RvError};
 use cryptoki::mechanism::Mechanism;
 use cryptoki::mechanism::eddsa::{EddsaParams, EddsaSignatureScheme};
@@ -57,6 +57,10 @@ impl From<Error> for Failure {
         let Error::Pkcs11(code, function) = error else {
             return Self::Unavailable(format!("its module cannot be used: {error}"));
         };
+        if matches!(function, Function::Initialize) {
+            let advice = "the daemon's user must be able to reach the module's own settings and devices";
+            return Self::Unavailable(format!("its module does not start ({code:?}): {advice}"));
+        }
         let cause = format!("the token answered {code:?} to {function:?}");
         match code {
             RvError::PinIncorrect | RvError::PinInvalid | RvError::PinLenRange => Self::WrongPin,
