@@ -66,7 +66,12 @@ impl Run {
             self.finish_tasks();
         }
         self.mine(usize::MAX);
-        self.daemon.drive(admin::reconcile(&engine.payments, None, Resolution::Adopt)).unwrap();
+        while let Err(error) = self.daemon.drive(admin::reconcile(&engine.payments, None, Resolution::Adopt))
+        {
+            // The feed answers again within a few blocks.
+            assert!(error.message.contains("has no price in dollars"), "{error}");
+            self.mine(usize::MAX);
+        }
         self.check_commit();
         if self.is_stopped() || self.daemon.ledger.config().settings.is_behind() {
             self.note("left stopped");
