@@ -35,7 +35,7 @@ pub struct SetupState {
     pub source: Option<Source>,
     /// To grant it, or to change its limit.
     pub to_sign: Option<ToSign>,
-    /// Of what is still to be granted. Those of a source come from [`Treasuries::warnings`].
+    /// Those that hold for as long as a source is used come from [`Treasuries::warnings`].
     pub warnings: Vec<String>,
 }
 

@@ -43,6 +43,18 @@ fn a_transfer_goes_from_the_treasury_to_the_payee_within_both_limits() {
 }
 
 #[test]
+fn a_dollar_budget_counts_a_draw_and_a_purchase_but_no_refill() {
+    let world = World::with_limit("--daily 100 --par");
+    keep_only(&world, 0);
+    Kind::Safe.grant(&world, "100", "--float 20");
+    world.apply("[[rule]]\nname = 'dollars'\ncurrency = 'USD'\ntoken = 'usd'\ndaily = 10").ok();
+    world.pay("6", BOB).expect_status("confirmed");
+    world.run(&format!("fetch {}", world.settling_seller("4").url)).ok();
+    assert_eq!(world.pay("1", BOB).expect_error("PolicyDenied")["violations"][0]["rule"], "dollars");
+    assert_eq!([SAFE, &world.address].map(|account| world.chain.balance(account)), ["970", "20"]);
+}
+
+#[test]
 fn batches_schedules_bills_and_approved_payments_draw_too() {
     let world = World::with_limit("--daily 500 --approve-above 50");
     keep_only(&world, 0);

@@ -36,6 +36,9 @@ fn a_safe_is_checked_on_chain_before_it_is_saved() {
     let added = world.admin(&format!("{ADD} {safe} --limit 20 --float 2")).expect_status("active");
     assert!(added["to_sign"].is_null() && added["every"].is_null(), "{added}");
 
+    chain.rpc("anvil_setCode", json!([world.address, format!("0xef0100{}", &BOB[2..])]));
+    mentions(&world.admin(&format!("{ADD} {safe}")).ok()["warnings"], "delegated to a contract");
+
     let raised = world.admin(&format!("{ADD} {safe} --limit 30 --every 1w")).expect_status("active");
     assert_eq!([&raised["limit"], &raised["float"]], ["20", "2"]);
     execute_batch(chain, &raised["to_sign"]["document"]);

@@ -80,7 +80,9 @@ fn a_removed_treasury_is_at_stake_until_its_owner_revokes_it() {
     for kind in KINDS {
         let world = World::new();
         kind.grant(&world, "100", "");
-        let removed = world.admin(&format!("{REMOVE} --output revoke.json")).ok();
+        world.admin(&format!("{REMOVE} --dry-run --output revoke.json")).ok();
+        assert_eq!(world.admin("treasury list").ok()[0]["status"], "active");
+        let removed = world.admin(REMOVE).ok();
         assert_eq!(removed["revoked"], false);
         world.pay("10", ALICE).expect_status("confirmed");
         assert_eq!(world.chain.balance(kind.owner()), "1000");

@@ -48,7 +48,7 @@ impl EvmTreasuries {
 impl Treasuries for EvmTreasuries {
     async fn set_up(&self, request: &SetupRequest<'_>) -> Result<SetupState> {
         let chain_id = chain_id(&self.network_id)?;
-        match request.setup {
+        let state = match request.setup {
             Setup::Safe { safe, module } => {
                 let module = module.as_deref().map(parse_address).transpose()?;
                 safe::set_up(&self.node, chain_id, request, parse_address(safe)?, module).await
@@ -62,7 +62,15 @@ impl Treasuries for EvmTreasuries {
                 let source = Source { owner: account(owner), token: request.token.clone(), access };
                 Ok(SetupState { source: Some(source), to_sign: None, warnings: Vec::new() })
             }
+        };
+        let mut state = state?;
+        // An account with a key has code only by EIP-7702.
+        if !self.node.code(address(request.wallet)?).await?.is_empty() {
+            let warning = "the wallet is delegated to a contract, so whoever that obeys can draw on the \
+                           treasury too";
+            state.warnings.push(warning.into());
         }
+        Ok(state)
     }
 
     async fn read(&self, wallet: &AccountId, source: &Source) -> Result<TreasuryReading> {

@@ -73,6 +73,21 @@ pub struct Add {
     float: Option<Amount>,
 }
 
+#[derive(Args)]
+pub struct Remove {
+    #[command(flatten)]
+    which: Which,
+    /// Act on an earlier treasury for the token, and keep the one in use
+    #[arg(long)]
+    replaced: bool,
+    /// Forget it even if the chain does not show it revoked
+    #[arg(long)]
+    force: bool,
+    /// Only get what its owner signs, to keep for an emergency
+    #[arg(long, conflicts_with = "force")]
+    dry_run: bool,
+}
+
 #[derive(Subcommand)]
 pub enum Treasury {
     /// Check a treasury on the chain and pay from it, or get what its owner signs to grant it
@@ -80,16 +95,7 @@ pub enum Treasury {
     /// List the treasuries, with what is left of their limits
     List,
     /// Stop paying from a treasury, and get what its owner signs to revoke it
-    Remove {
-        #[command(flatten)]
-        which: Which,
-        /// Act on an earlier treasury for the token, and keep the one in use
-        #[arg(long)]
-        replaced: bool,
-        /// Forget it even if the chain does not show it revoked
-        #[arg(long)]
-        force: bool,
-    },
+    Remove(Remove),
 }
 
 impl Which {
@@ -165,11 +171,17 @@ fn list(mut client: Client) -> Result<Output> {
     Ok(Output::new(&views, table + &render::warnings(&warnings)))
 }
 
-fn remove(mut client: Client, which: &Which, replaced: bool, force: bool) -> Result<Output> {
+fn remove(mut client: Client, args: Remove) -> Result<Output> {
+    let Remove { which, replaced, force, dry_run } = args;
     let of = which.of(&mut client)?;
     let TreasuryRemoval { treasury, is_revoked, to_sign, warnings } =
         client.call(Call::Admin(AdminCall::TreasuryRemoval { of, replaced }))?;
     let handed = hand_over(to_sign.as_ref(), "revoke it", which.output.as_deref())?;
+    if dry_run {
+        let text = format!("Nothing was changed.{handed}{}", render::warnings(&warnings));
+        let output = Output::new(Map::new(), text).with_key("revoked", is_revoked);
+        return Ok(output.with_key("to_sign", to_sign).with_key("warnings", warnings));
+    }
     let (change, headline) = if is_revoked || force {
         (Change::ForgetTreasury { treasury }, "The treasury is forgotten.")
     } else {
@@ -193,6 +205,6 @@ pub fn run(context: &Context, command: Treasury) -> Result<Output> {
     match command {
         Treasury::Add(args) => add(context, &args),
         Treasury::List => list(context.admin()?),
-        Treasury::Remove { which, replaced, force } => remove(context.admin()?, &which, replaced, force),
+        Treasury::Remove(args) => remove(context.admin()?, args),
     }
 }
