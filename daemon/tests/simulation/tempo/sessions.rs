@@ -171,8 +171,10 @@ impl Run {
 
     fn crash(mut self) -> Self {
         self.tasks.clear();
-        for account in self.seller.books.lock().unwrap().accounts.values_mut() {
-            account.crashes += 1;
+        // The ledger may have a first voucher that the seller has not seen, and cannot know that.
+        for channel in self.daemon.writer.inspect(|tx| tx.live_channels().unwrap()) {
+            let mut books = self.seller.books.lock().unwrap();
+            books.accounts.entry(channel.on_chain.id.parse().unwrap()).or_default().crashes += 1;
         }
         self.reached.insert("crash".into());
         self.daemon = boot(&self.seller.model, self.daemon.writer.into_database());
