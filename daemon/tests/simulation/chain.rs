@@ -10,6 +10,7 @@ use alloy_eips::eip7702::SignedAuthorization;
 use alloy_primitives::{Address, B256, Bytes, Log, U256};
 
 use crate::contracts::{Contracts, State};
+use crate::exchange;
 
 /// Reorgs are shallower than this, and no node is this far behind.
 pub const CONFIRMATIONS: usize = 3;
@@ -151,8 +152,14 @@ impl Chain {
         let hash = match &sent {
             Sent::ByWallet(transaction) => {
                 contracts.state.nonce += 1;
-                contracts.call(transaction.input());
-                used.push(transaction.signature().r().into());
+                if exchange::is_swap(transaction.input()) {
+                    exchange::swap(&mut contracts, transaction.input());
+                } else {
+                    contracts.call(transaction.input());
+                }
+                if !exchange::has_reverted(transaction.input(), &contracts.logs) {
+                    used.push(transaction.signature().r().into());
+                }
                 delegation = delegation_in(transaction);
                 *transaction.tx_hash()
             }

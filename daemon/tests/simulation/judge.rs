@@ -173,8 +173,9 @@ impl Judge {
                 let purchase = &self.payments[self.positions[&id]];
                 assert!(signatures(purchase).count() > 0, "an approval was signed before its purchase");
             }
+            let head = payment.step_of().and_then(|(id, _)| order_of(&self.payments[self.positions[&id]]));
             assert!(
-                !needs_a_person || self.approved.contains(&order),
+                !needs_a_person || self.approved.contains(head.as_ref().unwrap_or(&order)),
                 "invariant 5: {order} was not approved"
             );
         }

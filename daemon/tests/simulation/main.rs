@@ -8,6 +8,7 @@
 mod chain;
 mod contracts;
 mod daemon;
+mod exchange;
 mod feed;
 mod judge;
 mod made_up;

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::chain::{Block, Deed, Included, Sent, delegation_in};
-use crate::feed;
+use crate::{exchange, feed};
 
 const TIP: u128 = 100_000_000;
 const STRANGER: Address = Address::repeat_byte(0x5a);
@@ -46,6 +46,11 @@ impl Node<'_> {
             "eth_call" => {
                 let state = &self.with_state(&params[1])?.state;
                 let data: Bytes = parse(&first["data"]);
+                if let Some(output) =
+                    parse::<Option<Address>>(&first["to"]).and_then(|to| exchange::read(to, &data))
+                {
+                    return Ok(json!(Bytes::from(output)));
+                }
                 let output =
                     if data.is_empty() { Some(Vec::new()) } else { state.read(parse(&first["to"]), &data) };
                 json!(Bytes::from(output.ok_or_else(|| refused("execution reverted"))?))
@@ -124,7 +129,7 @@ impl Node<'_> {
             "blockNumber": U64::from(number),
             "blockHash": self.blocks[number].hash,
             "transactionIndex": U64::from(index),
-            "status": "0x1",
+            "status": U64::from(!exchange::has_reverted(&included.input(), &included.logs)),
             "gasUsed": U64::from(21_000),
             "effectiveGasPrice": U128::from(self.blocks[number].base_fee),
             "logs": Vec::from_iter(included.logs.iter().map(|log| log_json(number, included, log))),

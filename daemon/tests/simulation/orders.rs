@@ -42,9 +42,10 @@ pub enum Kind {
     Delegation,
     Batch,
     Bill,
+    Swap,
 }
 
-pub const KINDS: [Kind; 20] = [
+pub const KINDS: [Kind; 21] = [
     Kind::Broadcast,
     Kind::SignOnly,
     Kind::Reservation,
@@ -65,6 +66,7 @@ pub const KINDS: [Kind; 20] = [
     Kind::Delegation,
     Kind::Batch,
     Kind::Bill,
+    Kind::Swap,
 ];
 
 #[derive(Clone)]
@@ -144,6 +146,7 @@ fn operation(kind: Kind, to: Address, dollars: u64, dice: &mut fastrand::Rng) ->
             delegation_enabled: true,
             delegate: Some(to.to_string()),
         },
+        Kind::Swap => crate::exchange::operation(amount, dice.bool()),
         _ => transfer(to, amount),
     }
 }

@@ -29,7 +29,7 @@ use uuid::Uuid;
 use crate::chain::Sent;
 use crate::daemon::{Connection, Daemon, Home};
 use crate::judge::{ASK_ABOVE, DAILY, Judge, order_of};
-use crate::orders::{Answer, KINDS, Order, PAYEES};
+use crate::orders::{Answer, KINDS, Kind, Order, PAYEES};
 use crate::outside::Released;
 use crate::seeds::Reached;
 use crate::treasury::{self, Safe};
@@ -84,6 +84,9 @@ impl Run {
         let troubles: Vec<Trouble> = TROUBLES.into_iter().filter(|_| dice.bool()).collect();
 
         let (home, mut settings) = Home::new(dice.u64(..), rules());
+        if kinds.contains(&Kind::Swap) {
+            crate::exchange::set_up(&mut settings);
+        }
         if seed % 4 == 3 {
             crate::feed::count_in_dollars(&mut settings);
         }
