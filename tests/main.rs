@@ -18,6 +18,7 @@ mod batches;
 mod behind;
 mod bills;
 mod books;
+mod bridging;
 mod buying;
 mod bypass;
 mod chain_prefixes;

@@ -44,6 +44,8 @@ pub enum Command {
     Swap(pay::Swap),
     /// Let a spender take tokens. It counts as spending until it is used or set to 0
     Approve(pay::Approve),
+    /// Move USDC to another network. --dry-run shows the fee first
+    Bridge(pay::Bridge),
     /// Send any transaction. Limits apply to what its calldata really does
     Broadcast(pay::Broadcast),
     /// Send a raw transaction

@@ -119,6 +119,7 @@ fn dispatch(context: &Context, command: Command) -> Result<Output> {
     }
     match command {
         Command::Transfer(args) => pay::transfer(context, args),
+        Command::Bridge(args) => pay::bridge(context, args),
         Command::TransferNative(args) => pay::transfer_native(context, args),
         Command::Swap(args) => pay::swap(context, args),
         Command::Approve(args) => pay::approve(context, args),

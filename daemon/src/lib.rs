@@ -5,6 +5,7 @@ mod accounts;
 pub mod admin;
 pub mod approvals;
 mod attachments;
+mod attester;
 mod backup;
 mod batch;
 pub mod bill;

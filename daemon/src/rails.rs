@@ -17,6 +17,7 @@ use agentpay_solana::builtin::is_test_cluster;
 use agentpay_solana::{Solana, SolanaChain};
 use futures_util::future::BoxFuture;
 
+use crate::attester::AttestationService;
 use crate::family::Family;
 use crate::nodes::Connector;
 use crate::registries::Lookups;
@@ -112,5 +113,9 @@ impl agentpay_rail::Connector for Chains {
 
     fn registries(&self) -> Option<&dyn agentpay_rail::Registries> {
         Some(&self.lookups)
+    }
+
+    fn attester(&self, url: &str) -> Result<Arc<dyn agentpay_rail::Attester>> {
+        Ok(Arc::new(AttestationService { nodes: Arc::clone(&self.nodes), url: url.into() }))
     }
 }

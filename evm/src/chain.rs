@@ -5,9 +5,11 @@ use std::sync::Arc;
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::attempt::{Mined, Price};
 use agentpay_protocol::call::TransactionOptions;
+use agentpay_protocol::cctp::{Attested, BurnTerms, Crossing, Deployment};
 use agentpay_protocol::network::Network;
 use agentpay_protocol::plan::Plan;
 use agentpay_protocol::{Result, U256, Wei};
+use agentpay_rail::{Burn, CctpReader, MintStep, Minted};
 use agentpay_rail::{
     Chain, ChannelReader, FeeMarket, FeedAnswer, Head, History, Observer, Quote, QuoteError, QuoteRequest,
     Sequences, Submission, SwapOffer, SwapRequest, Treasuries, WatchedTransaction,
@@ -17,6 +19,7 @@ use serde_json::json;
 
 use crate::address::chain_id;
 use crate::caches::Caches;
+use crate::cctp;
 use crate::convert::{address, optional_address};
 use crate::fees::{self, Market};
 use crate::gas::PLAIN_TRANSFER_GAS;
@@ -173,6 +176,10 @@ impl Chain for EvmChain {
         if self.network.tempo { None } else { Some(&self.treasuries) }
     }
 
+    fn cctp(&self) -> Result<&dyn CctpReader> {
+        Ok(self)
+    }
+
     fn history(&self) -> Option<&dyn History> {
         Some(&self.history)
     }
@@ -207,5 +214,29 @@ impl Sequences for EvmChain {
             price.surcharge = Wei(fees::surcharge(&self.node, 0, gas_limit).await?);
         }
         Ok(price)
+    }
+}
+
+#[async_trait]
+impl CctpReader for EvmChain {
+    async fn burn(&self, wallet: &AccountId, crossing: &Crossing) -> Result<Burn> {
+        cctp::burn(&self.node, wallet, crossing).await
+    }
+
+    async fn burn_in(&self, deployment: &Deployment, hash: &str) -> Result<Option<BurnTerms>> {
+        cctp::burn_in(&self.node, deployment, hash).await
+    }
+
+    async fn check_mint(&self, crossing: &Crossing) -> Result<Option<Price>> {
+        cctp::check_mint(&self.node, crossing).await?;
+        self.price_ahead(cctp::MINT_GAS, cctp::MINT_CALLDATA_BYTES).await
+    }
+
+    async fn mint(&self, wallet: &AccountId, crossing: &Crossing, attested: &Attested) -> Result<MintStep> {
+        Ok(MintStep::Mint(cctp::mint(wallet, crossing, attested)?))
+    }
+
+    async fn minted(&self, deployment: &Deployment, nonce: U256, seen_by: Option<u64>) -> Result<Minted> {
+        cctp::minted(&self.node, self.network.confirmations, deployment, nonce, seen_by).await
     }
 }

@@ -7,6 +7,7 @@ pub mod block_ranges;
 pub mod builtin;
 mod caches;
 pub mod calldata;
+mod cctp;
 mod chain;
 mod chain_prefix;
 pub mod convert;

@@ -165,6 +165,10 @@ impl Rail for Evm {
         Ok(&tempo::channel::TempoChannels)
     }
 
+    fn cctp(&self) -> Result<&dyn agentpay_rail::CctpRail> {
+        Ok(&crate::cctp::EvmCctp)
+    }
+
     fn parse_function(&self, typed: &str) -> Option<String> {
         calldata::parse_function(typed).ok().map(|selector| selector.to_string())
     }

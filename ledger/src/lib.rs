@@ -69,5 +69,5 @@ pub use settings::{
 pub use standing::{Mandate, Schedule, ScheduleState, Telegram, Watch, Webhook};
 pub use store::Committed;
 pub use tx::Tx;
-pub use work::{Progress, StepRole, Work, WorkState, WorkStep};
+pub use work::{Progress, StepRole, Transit, Work, WorkState, WorkStep};
 pub use writer::Writer;

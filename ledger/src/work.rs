@@ -2,6 +2,7 @@
 
 use agentpay_policy::Action;
 use agentpay_protocol::Result;
+use agentpay_protocol::cctp::{Attested, Crossing};
 use agentpay_protocol::view::Status;
 use rusqlite::params;
 use serde::{Deserialize, Serialize};
@@ -89,16 +90,36 @@ pub enum WorkState {
     Ended,
 }
 
+/// A bridge's terms, and what has been learnt since its burn.
+#[derive(Clone, Serialize, Deserialize)]
+pub struct Transit {
+    pub crossing: Crossing,
+    /// The newest. With it, the mint does not depend on the attestation service any more.
+    pub attested: Option<Attested>,
+    /// The block by which somebody else was seen to have minted.
+    pub minted_by: Option<u64>,
+    /// How many payments its completion has had.
+    pub tries: u32,
+}
+
+impl Transit {
+    pub fn new(crossing: Crossing) -> Self {
+        Self { crossing, attested: None, minted_by: None, tries: 0 }
+    }
+}
+
 #[derive(Clone, Serialize, Deserialize)]
 pub struct Work {
     /// In the order in which they are made.
     pub steps: Vec<WorkStep>,
     pub state: WorkState,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub transit: Option<Transit>,
 }
 
 impl Work {
     pub fn new(steps: Vec<WorkStep>) -> Self {
-        Self { steps, state: WorkState::Planned }
+        Self { steps, state: WorkState::Planned, transit: None }
     }
 }
 
@@ -125,6 +146,24 @@ impl Payment {
 
     pub fn completion(&self) -> Option<&WorkStep> {
         self.steps().iter().find(|step| step.role == StepRole::Completion)
+    }
+
+    pub fn completion_mut(&mut self) -> Option<&mut WorkStep> {
+        self.steps_mut().iter_mut().find(|step| step.role == StepRole::Completion)
+    }
+
+    pub fn transit(&self) -> Option<&Transit> {
+        self.work.as_ref()?.transit.as_ref()
+    }
+
+    pub fn transit_mut(&mut self) -> Option<&mut Transit> {
+        self.work.as_mut()?.transit.as_mut()
+    }
+
+    /// The hash of its transaction, if that has succeeded and was no cancellation.
+    pub fn gone_through_in(&self) -> Option<&str> {
+        let receipt = &self.mined.as_ref()?.receipt;
+        (receipt.success && self.status != Status::Cancelled).then_some(&receipt.tx_hash)
     }
 
     /// Whether its money has left, and its completion has not delivered that yet.

@@ -11,7 +11,7 @@ use uuid::Uuid;
 use crate::callers::Callers;
 use crate::decide::screen;
 use crate::ticket::Ticket;
-use crate::{approval_link, bills, ending, float, retry, shares};
+use crate::{approval_link, bills, ending, float, retry, shares, work};
 
 /// Where a payment comes from.
 #[derive(Clone)]
@@ -28,6 +28,8 @@ pub enum Origin {
     Approval,
     /// The float was too low at this time. A refill that came later answers it.
     Refill { read_at: Timestamp },
+    /// What completes a payment that cannot be undone, after this earlier try.
+    Completion { previous: Option<Uuid> },
     /// The admin's own act.
     Admin(Ticket),
     /// The daemon's own upkeep.
@@ -100,6 +102,10 @@ impl Origin {
                 if let Some(earlier) = float::admit(tx, &draft, *read_at)? {
                     return Ok(Admitted::Answered(Box::new(earlier)));
                 }
+                draft
+            }
+            Self::Completion { previous } => {
+                work::admit_completion(tx, &draft, *previous)?;
                 draft
             }
             Self::Admin(ticket) => {

@@ -14,7 +14,7 @@ use crate::funds::require_funds;
 use crate::principal::{live_agent, require_scopes_for};
 use crate::quote::Quoted;
 use crate::{
-    bills, ending, lost_payments, mandate, payees, reference, seller_history, swap_terms, treasury, votes,
+    bills, cctp, ending, lost_payments, mandate, payees, reference, seller_history, swap_terms, treasury, votes,
     work,
 };
 
@@ -184,7 +184,8 @@ pub(crate) fn dry_run(tx: &Tx, rails: Rails, mut payment: Payment, quoted: &Quot
         Decided::NeedsPeople(question) => Ruling::Ask(question).into_decision(),
     };
     let steps = work::shown_steps(&config.settings, &payment);
-    Ok(Forecast { steps, ..forecast(&config.rules, payment, decision) })
+    let bridge = cctp::bridge_view(&payment);
+    Ok(Forecast { steps, bridge, ..forecast(&config.rules, payment, decision) })
 }
 
 /// Shows a decision on which nothing is done.
@@ -205,5 +206,6 @@ pub fn forecast(rules: &Rules, payment: Payment, decision: Decision) -> Forecast
         max_fee: payment.action.fee.map(|fee| fee.max_cost),
         summary: payment.summary,
         steps: Vec::new(),
+        bridge: None,
     }
 }

@@ -9,7 +9,7 @@ use agentpay_protocol::{Result, U256};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
 
-use crate::bills;
+use crate::{bills, cctp};
 
 const ASKS_FOR: SignedDuration = SignedDuration::from_hours(7 * 24);
 
@@ -67,6 +67,10 @@ pub fn reasons_to_ask(tx: &Tx, payment: &Payment) -> Result<Vec<String>> {
     }
     // A bill may wait far longer than a retry does.
     let asked_at = bills::bill_of(tx, payment)?.map_or(tx.now, |bill| bill.created_at);
+    // The chain shows what a bridge has burnt, and not whom it pays.
+    if let Some(burnt) = cctp::burnt_leg(payment) {
+        return reasons_to_ask_at(tx, &Action { legs: vec![burnt], ..payment.action.clone() }, asked_at);
+    }
     reasons_to_ask_at(tx, &payment.action, asked_at)
 }
 

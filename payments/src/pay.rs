@@ -262,6 +262,9 @@ impl Payments {
         if matches!(spend.operation, Operation::Swap { .. }) {
             return Box::pin(self.swap(ticket, &spend)).await;
         }
+        if matches!(spend.operation, Operation::Bridge { .. }) {
+            return Box::pin(self.bridge(ticket, spend)).await;
+        }
         let Spend { dry_run, again, .. } = spend;
         let drafted = if spend.network.is_empty() {
             self.draft_on_default_network(&ticket, spend).await

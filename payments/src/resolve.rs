@@ -135,6 +135,7 @@ fn command_of(operation: &Operation) -> &'static str {
         Operation::Approve { .. } => "approve",
         Operation::Swap { .. } => SWAP,
         Operation::Call { .. } | Operation::Register { .. } => "broadcast",
+        Operation::Bridge { .. } => "bridge",
         Operation::Authorize { .. } | Operation::Message { .. } | Operation::TypedData { .. } => "sign",
     }
 }
@@ -297,6 +298,7 @@ impl Resolver<'_> {
             Operation::Swap { .. } => Err(Error::invalid("a swap cannot be asked for in this way")),
             Operation::Message { text } => Ok(Order::Message { text }),
             Operation::TypedData { data } => Ok(Order::TypedData { data }),
+            Operation::Bridge { .. } => Err(Error::invalid("a bridge can only be asked for by itself")),
         }
     }
 

@@ -1,11 +1,12 @@
 //! Accounts and bytes, in a form that holds for any family of networks.
 
+use schemars::JsonSchema;
 use serde::{Deserialize, Deserializer, Serialize, Serializer};
 
 /// An account, a token or a contract, in the one spelling that its rail gives it. Letter case matters.
 ///
 /// It has no `Display`, since people see the rail's spelling for people, which may be another.
-#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize)]
+#[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord, Hash, Serialize, Deserialize, JsonSchema)]
 #[serde(transparent)]
 pub struct AccountId(String);
 

@@ -296,6 +296,8 @@ pub struct NetworkChange {
     pub op_stack: Option<bool>,
     pub max_gas_per_tx: Option<Amount>,
     pub daily_gas: Option<Amount>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub cctp: Option<Box<crate::cctp::DeploymentChange>>,
 }
 
 /// Absent values stay as they are.

@@ -340,6 +340,17 @@ pub enum Operation {
     TypedData {
         data: Value,
     },
+    /// Burns USDC, and mints it on another network: for `to`, or else for the wallet itself.
+    Bridge {
+        token: String,
+        to_network: String,
+        to: Option<String>,
+        amount: Quantity,
+        #[serde(default)]
+        fast: bool,
+        /// The most that Circle may take out of the amount.
+        max_fee: Option<Amount>,
+    },
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]

@@ -13,6 +13,7 @@ pub mod batch;
 pub mod bill;
 pub mod books;
 pub mod call;
+pub mod cctp;
 pub mod channel;
 pub mod client;
 pub mod conditions;

@@ -33,6 +33,9 @@ pub struct Network {
     /// On Tempo, the token that pays every fee. Without it, the token that is sent does.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fee_token: Option<AccountId>,
+    /// In place of the one that is built in.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cctp: Option<crate::cctp::Deployment>,
 }
 
 /// What follows the colon in a network's id.

@@ -46,7 +46,7 @@ pub const SIGN_IN: &str = "sign-in";
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Summary {
     /// `transfer`, `transfer-native`, `approve`, `broadcast`, `sign`, `fetch`, `receive`, `fill-nonce`,
-    /// `close-channel` or `adopted`.
+    /// `close-channel`, `bridge`, `mint`, `open-account` or `adopted`.
     pub command: String,
     pub description: String,
     pub chain_id: u64,
@@ -164,6 +164,8 @@ pub struct Payment {
     /// For work of several transactions: all of them in order, with this payment's own.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub steps: Vec<Step>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bridge: Option<crate::cctp::BridgeView>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -307,6 +309,8 @@ pub struct Forecast {
     /// Its value now, if a rule in dollars covers its token.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub value_usd: Option<Amount>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bridge: Option<crate::cctp::BridgeView>,
 }
 
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
@@ -353,6 +357,9 @@ pub struct Balance {
     /// Absent where the network did not answer.
     pub amount: Option<Amount>,
     pub amount_wei: Option<Wei>,
+    /// Burnt on another network for this wallet, and not minted yet. It is no part of `amount`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub in_flight: Option<Amount>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub unavailable: Option<String>,
 }

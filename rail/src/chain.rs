@@ -11,6 +11,7 @@ use agentpay_protocol::network::Network;
 use agentpay_protocol::{Amount, Error, Result, U256};
 use async_trait::async_trait;
 
+use crate::cctp::{Attester, CctpReader};
 use crate::channels::ChannelReader;
 use crate::history::History;
 use crate::observer::{Observer, WatchedTransaction};
@@ -150,6 +151,10 @@ pub trait Chain: Send + Sync {
         None
     }
 
+    fn cctp(&self) -> Result<&dyn CctpReader> {
+        Err(unsupported("bridging"))
+    }
+
     /// Without it, a spend that the ledger lacks goes unnoticed.
     fn history(&self) -> Option<&dyn History> {
         None
@@ -175,5 +180,10 @@ pub trait Connector: Send + Sync {
     /// Without them, a recipient is an address or a contact.
     fn registries(&self) -> Option<&dyn Registries> {
         None
+    }
+
+    /// The attestation service at a URL that is built in, or that the admin saved.
+    fn attester(&self, _url: &str) -> Result<Arc<dyn Attester>> {
+        Err(unsupported("bridging"))
     }
 }

@@ -3,6 +3,7 @@
 //! A [`Rail`] is the part that needs no node, and a [`Chain`] the part that asks one. Neither ever sees
 //! the ledger, a rule or a key.
 
+mod cctp;
 mod chain;
 mod channels;
 mod draft;
@@ -19,6 +20,7 @@ mod submission;
 mod swaps;
 mod treasuries;
 
+pub use cctp::{Attester, Burn, CctpRail, CctpReader, MintStep, Minted};
 pub use chain::{Chain, Connector, FeedAnswer, FixedFee, Head, PayeeNeeds};
 pub use channels::{ChannelMessage, ChannelOrder, ChannelRail, ChannelReader, ChannelReading, ChannelStatus};
 pub use draft::{Draft, Order, Step};

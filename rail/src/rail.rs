@@ -11,6 +11,7 @@ use agentpay_protocol::treasury::Source;
 use agentpay_protocol::{Error, Result};
 use uuid::Uuid;
 
+use crate::cctp::CctpRail;
 use crate::channels::ChannelRail;
 use crate::draft::{Draft, Order};
 
@@ -133,6 +134,10 @@ pub trait Rail: Send + Sync {
     /// Whether tokens can be swapped on the network.
     fn has_exchange(&self, _network: &Network) -> bool {
         false
+    }
+
+    fn cctp(&self) -> Result<&dyn CctpRail> {
+        Err(unsupported("bridging"))
     }
 
     /// The id by which a rule allows calls of a function, if the text names one.

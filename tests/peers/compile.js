@@ -7,6 +7,7 @@ const read = (path) => readFileSync(new URL(path, import.meta.url), "utf8");
 
 const code = compile({
   "Dollar.sol": { content: read("../../sandbox/contracts/Dollar.sol") },
+  "Cctp.sol": { content: read("Cctp.sol") },
   "PriceFeed.sol": { content: read("PriceFeed.sol") },
   "Proxies.sol": { content: read("Proxies.sol") },
   "Quirks.sol": { content: read("Quirks.sol") },

@@ -1,6 +1,8 @@
 //! What the tests are told with.
 
 pub mod anvil;
+#[allow(dead_code, reason = "each test uses some of it")]
+pub mod cctp;
 mod cli;
 mod dialogue;
 pub mod feeds;

@@ -3,7 +3,6 @@
 use agentpay_protocol::call::Call;
 use agentpay_protocol::client::Client;
 use agentpay_protocol::error::variant_name;
-use agentpay_protocol::family::Family;
 use agentpay_protocol::short_id::{IdKind, ShortId};
 use agentpay_protocol::view::{ApprovalRequest, ApprovalStatus};
 use agentpay_protocol::{Code, Error, Result, words};
@@ -20,7 +19,7 @@ pub fn text(request: &ApprovalRequest) -> String {
 fn json(request: &ApprovalRequest) -> Value {
     let mut request = request.clone();
     if let Some(payment) = &mut request.payment
-        && payment.summary.family() == Family::Evm
+        && payment.recipient.starts_with("0x")
     {
         payment.recipient = payment.recipient.to_lowercase();
     }

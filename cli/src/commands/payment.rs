@@ -138,7 +138,10 @@ pub(super) fn await_outcome(
 }
 
 fn cancel(mut client: Client, id: Uuid, no_wait: bool, as_json: bool) -> Result<Output> {
-    let payment = client.call(Call::Cancel { payment_id: id })?;
+    let payment: Payment = client.call(Call::Cancel { payment_id: id })?;
+    if payment.is_in_flight() {
+        return Ok(view::cancellation(&payment, &Style::default()));
+    }
     let options = WaitOptions::for_sending(no_wait, Duration::ZERO);
     let payment = wait::follow(&mut client, payment, options, as_json, view::cancellation)?;
     let output = view::cancellation(&payment, &Style::default());

@@ -67,7 +67,10 @@ pub enum Read {
 
 fn balances(mut client: Client, network: Option<String>, token: Option<String>) -> Result<Output> {
     let balances: Verbatim<Vec<Balance>> = client.call(Call::Balance { network, token })?;
-    let columns = ["wallet", "network", "asset", "amount"];
+    let mut columns = vec!["wallet", "network", "asset", "amount"];
+    if balances.iter().any(|balance| balance.in_flight.is_some()) {
+        columns.push("in_flight");
+    }
     let table = render::table(&balances, &columns, "No network is in use yet; name one with --network.");
     let mut failures: Vec<_> = balances.iter().filter_map(|balance| balance.unavailable.as_ref()).collect();
     failures.truncate(MAX_BALANCE_WARNINGS);

@@ -47,6 +47,9 @@ pub enum Progress<'a> {
         tx_hash: &'a str,
         timeout_ms: u64,
     },
+    StepsPending {
+        payment_id: Uuid,
+    },
     FinalityPending {
         payment_id: Uuid,
     },

@@ -72,7 +72,7 @@ impl WaitOptions {
             Phase::Approval => self.approval_timeout,
             Phase::Signing => NONCE_TIMEOUT,
             Phase::Expiry => self.receipt_timeout.max(EXPIRY_TIMEOUT),
-            Phase::SignerAway | Phase::Receipt | Phase::Finality => self.receipt_timeout,
+            Phase::SignerAway | Phase::Receipt | Phase::Arrival | Phase::Finality => self.receipt_timeout,
         };
         timeout.saturating_sub(phase_started.elapsed())
     }
@@ -84,6 +84,7 @@ enum Phase {
     Signing,
     SignerAway,
     Receipt,
+    Arrival,
     Expiry,
     Finality,
 }
@@ -108,6 +109,7 @@ fn phase(payment: &Payment, until: Until) -> Option<Phase> {
         Status::Signed if payment.is_left_to_expire() && until != Until::Offered => Some(Phase::Expiry),
         Status::Signed if payment.failure.is_some() => None,
         Status::Signed | Status::Broadcast if until == Until::Offered && is_offered => None,
+        Status::Broadcast if payment.is_in_flight() => Some(Phase::Arrival),
         Status::Signed | Status::Broadcast => Some(Phase::Receipt),
         _ if until == Until::Final => Some(Phase::Finality),
         _ => None,
@@ -167,6 +169,14 @@ impl Waiter {
                 if self.as_json || !timeout.is_zero() {
                     self.report(progress, waiting_for_approval(id, timeout));
                 }
+            }
+            (Phase::Signing, _) if !payment.steps.is_empty() => {
+                let text = format!("Taking the steps to {}", payment.summary.description);
+                self.report(Progress::StepsPending { payment_id: id }, text);
+            }
+            (Phase::Arrival, _) => {
+                let text = "Waiting for the money to arrive on the other network";
+                self.report(Progress::StepsPending { payment_id: id }, text.into());
             }
             (Phase::Signing, _) if payment.approval_request_id.is_none() => {
                 let text = "Waiting for a reserved nonce to be used or released";

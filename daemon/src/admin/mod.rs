@@ -10,6 +10,7 @@ mod approvers;
 mod audit;
 mod backups;
 pub mod built_in;
+mod cctp;
 mod chain_checks;
 mod change;
 mod change_requests;

@@ -20,7 +20,7 @@ use alloy_primitives::hex;
 use super::edit::Edit;
 use super::exchanges::set_exchange;
 use super::rules::rule_for_flags;
-use super::{rule_ids, views};
+use super::{cctp, rule_ids, views};
 use crate::family::Family;
 use crate::rails::{self, RAILS};
 
@@ -103,6 +103,9 @@ pub fn set_network(settings: &mut Settings, change: NetworkChange, cluster: Opti
     set_exchange(&mut network, &change)?;
     if let Some(typed) = &change.fee_token {
         network.fee_token = fee_token(settings, &network, typed)?;
+    }
+    if let Some(deployment) = &change.cctp {
+        network.cctp = Some(cctp::changed(&network, deployment)?);
     }
     set_fee_budget(settings, &network, &change);
     match settings.networks.iter_mut().find(|stored| stored.id == id) {
@@ -196,6 +199,7 @@ fn new_network(id: &str, name: &str) -> Result<Network> {
         op_stack: false,
         tempo: false,
         fee_token: None,
+        cctp: None,
     })
 }
 
@@ -242,6 +246,13 @@ fn set_fee_budget(settings: &mut Settings, network: &Network, change: &NetworkCh
 }
 
 pub(super) fn require_nothing_open(tx: &Tx, network: &Network) -> Result<()> {
+    for head in tx.payments(&tx.open_works()?)? {
+        let has_step_here = head.steps().iter().any(|step| step.draft.action.network == network.id);
+        if has_step_here || head.action.network == network.id {
+            let message = format!("payment {} still has steps to make on {}", head.id, network.key());
+            return Err(Error::invalid(message).hint("let it settle"));
+        }
+    }
     for lane in tx.lanes()? {
         if lane.network != network.id {
             continue;

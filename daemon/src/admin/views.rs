@@ -52,6 +52,7 @@ pub fn network(settings: &Settings, network: &Network) -> Result<NetworkView> {
         op_stack: network.op_stack,
         tempo: network.tempo,
         fee_token: network.fee_token.as_ref().map(|token| RAILS.show_account(token.as_str())),
+        cctp: agentpay_payments::cctp::deployment(RAILS, network),
         max_gas_per_tx: fees.max_gas_per_tx,
         daily_gas: fees.daily_gas,
         active: settings.active_network.as_ref() == Some(&network.id),

@@ -2,8 +2,8 @@
 
 use std::collections::BTreeSet;
 
-use agentpay_ledger::{Agent, Config, Network, Settings, Token};
-use agentpay_payments::{NetworkContext, Principal, names};
+use agentpay_ledger::{Agent, Config, Network, Payment, Settings, Token};
+use agentpay_payments::{NetworkContext, Principal, cctp, names};
 use agentpay_policy::Asset;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::view::Balance;
@@ -66,6 +66,15 @@ fn accounts_in_view<'a>(
     accounts
 }
 
+/// What bridges have burnt for the wallet, and have yet to mint.
+fn in_flight(context: NetworkContext, wallet: &str, token: &Token, works: &[Payment]) -> Option<Amount> {
+    let account = context.account_of(wallet).ok()?;
+    let contract = context.rail.token_of(&token.asset.id)?;
+    let arriving =
+        works.iter().filter_map(|head| cctp::in_flight_to(head, &context.network.id, &contract, &account));
+    Some(Amount::from_base(arriving.reduce(U256::saturating_add)?, token.decimals))
+}
+
 impl Reports {
     /// It fails only if no balance at all could be read.
     pub(crate) async fn balances(
@@ -87,13 +96,14 @@ impl Reports {
         };
         let assets = assets_on(settings, &networks)?;
 
+        let works = self.ledger.run(|tx| tx.payments(&tx.open_works()?)).await?;
         let mut reads = Vec::new();
         for account in accounts_in_view(settings, principal, &agents) {
             for asset in &assets {
                 let network = names::stored_network(settings, &asset.network)?;
                 let found = rails::context(settings, network)?.token_by_id(&asset.id);
                 if token.as_deref().is_none_or(|typed| names::token_is_called(RAILS, &found, typed)) {
-                    reads.push(self.balance(settings, account, network, found));
+                    reads.push(self.balance(settings, account, network, found, &works));
                 }
             }
         }
@@ -123,12 +133,14 @@ impl Reports {
         account: &str,
         network: &Network,
         token: Token,
+        works: &[Payment],
     ) -> Result<Reading> {
         let context = rails::context(settings, network)?;
         let read = self.base_units_held(context, account, &token).await;
         let units = read.as_ref().ok().copied();
         let failure = read.err();
         let balance = Balance {
+            in_flight: in_flight(context, account, &token, works),
             network: network.key().into(),
             chain_id: context.rail.chain_id(&network.id)?,
             wallet: settings.wallet(account).map_or(account, |wallet| &wallet.name).into(),

@@ -1,7 +1,7 @@
 //! What reports know of a payment. Payments that are alike in all of it share a daily sum.
 
 use agentpay_ledger::{DailySum, Ledger, Mandate, Payment, Settings};
-use agentpay_payments::Principal;
+use agentpay_payments::{Principal, cctp};
 use agentpay_policy::{Leg, Payer};
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::fetch::Outcome;
@@ -74,6 +74,19 @@ pub fn paid_from(payment: &Payment) -> Result<Vec<(&Leg, Option<AccountId>)>> {
 
 pub fn paid_legs(payment: &Payment) -> Result<Vec<&Leg>> {
     Ok(paid_from(payment)?.into_iter().map(|(leg, _)| leg).collect())
+}
+
+/// As [`paid_from`], for the books of its own network. There, a bridge's whole amount is burnt.
+pub fn moved_legs(payment: &Payment) -> Result<Vec<(Leg, Option<AccountId>)>> {
+    match cctp::burnt_leg(payment) {
+        Some(burnt) => Ok(vec![(burnt, None)]),
+        None => Ok(paid_from(payment)?.into_iter().map(|(leg, treasury)| (leg.clone(), treasury)).collect()),
+    }
+}
+
+/// Whom its transaction deals with on its own network.
+pub fn local_counterparty(payment: &Payment) -> String {
+    cctp::burnt_leg(payment).map_or_else(|| payment.summary.counterparty.clone(), |burnt| burnt.recipient)
 }
 
 fn failed_purchase(payment: &Payment) -> Result<Option<FailedPurchase>> {

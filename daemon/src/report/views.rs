@@ -1,7 +1,7 @@
 //! Payments and approval requests as clients see them.
 
 use agentpay_ledger::{Attempt, Payment, Settings, Signed, Stage, Tx};
-use agentpay_payments::{approval, swap_terms, work};
+use agentpay_payments::{approval, cctp, swap_terms, work};
 use agentpay_policy::{Quorum, Usage};
 use agentpay_protocol::attempt::Intention;
 use agentpay_protocol::call::{Direction, Labels};
@@ -138,6 +138,7 @@ pub fn payment_view(settings: &Settings, payment: &Payment) -> Result<view::Paym
         attachments: payment.attachments.clone(),
         swap: swap_terms::shown_swap(payment),
         steps: work::shown_steps(settings, payment),
+        bridge: cctp::bridge_view(payment),
         approval_reasons: payment.approval.iter().flat_map(|approval| approval.reasons.clone()).collect(),
         needs_quorum: waiting.is_some_and(|approval| !approval.quorums.is_empty()),
         cancel_requested: payment.cancel_requested,
@@ -162,7 +163,8 @@ fn recipient_is(tx: &Tx, payment: &Payment) -> Result<String> {
     if payment.purchase.is_some() && action.legs.len() > 1 {
         return Ok(format!("one of {} payees", action.legs.len()));
     }
-    let recipient = RAILS.of(&action.network)?.parse_account(&payment.summary.counterparty)?;
+    let network = payment.transit().map_or(&action.network, |transit| &transit.crossing.to.network);
+    let recipient = RAILS.of(network)?.parse_account(&payment.summary.counterparty)?;
     if let Some(contact) = settings.contacts.iter().find(|contact| contact.address == recipient.as_str()) {
         return Ok(format!("contact {}", contact.name));
     }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use agentpay_ledger::{Lane, Settings, TELEGRAM, Watch};
+use agentpay_payments::bridge::Minter;
 use agentpay_protocol::{Code, Result};
 use agentpay_rail::ReadAhead;
 use futures_util::future::join_all;
@@ -39,6 +40,7 @@ pub async fn run(engine: Arc<Engine>, hub: Arc<Hub>) {
     tokio::spawn(run_schedules(Arc::clone(&engine), Arc::clone(&hub)));
     tokio::spawn(alert_about_bills(Arc::clone(&engine), Arc::clone(&hub)));
     tokio::spawn(close_channels(Arc::clone(&engine), Arc::clone(&hub)));
+    tokio::spawn(mint_what_is_burnt(Arc::clone(&engine), Arc::clone(&hub)));
     tokio::spawn(catch_up_on_logs(Arc::clone(&engine)));
     tokio::spawn(index_payments(Arc::clone(&engine), Arc::clone(&hub)));
     let mut settings_changed = hub.settings_changed.subscribe();
@@ -167,6 +169,17 @@ async fn close_channels(engine: Arc<Engine>, hub: Arc<Hub>) {
         let next = engine.buyer.close_due_channels().await;
         log_first_failure(&mut is_failing, &next, "payment channels cannot be closed");
         sleep_until_due(&engine, next, &mut channels_changed).await;
+    }
+}
+
+async fn mint_what_is_burnt(engine: Arc<Engine>, hub: Arc<Hub>) {
+    let mut works_changed = hub.works_changed.subscribe();
+    let mut minter = Minter::new(Arc::clone(&engine.payments));
+    let mut is_failing = false;
+    loop {
+        let next = minter.pass().await;
+        log_first_failure(&mut is_failing, &next, "bridges cannot be completed");
+        sleep_until_due(&engine, next, &mut works_changed).await;
     }
 }
 

@@ -57,6 +57,8 @@ pub struct Hub {
     pub bills_changed: watch::Sender<()>,
     /// Also told of the settings, where a revocation or a thaw makes channels due.
     pub channels_changed: watch::Sender<()>,
+    /// Also told of the settings, where a thaw lets a mint go on.
+    pub works_changed: watch::Sender<()>,
 }
 
 fn locked<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
@@ -76,6 +78,9 @@ impl Hub {
         }
         if committed.channels_changed || committed.settings_changed {
             self.channels_changed.send_replace(());
+        }
+        if committed.works_changed || committed.settings_changed {
+            self.works_changed.send_replace(());
         }
         if committed.has_news {
             self.news.send_replace(());

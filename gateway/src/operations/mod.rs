@@ -2,6 +2,7 @@
 //! the routes and the OpenAPI document are derived from those.
 
 mod bills;
+mod bridge;
 mod field;
 mod hosts;
 mod menus;

@@ -144,7 +144,7 @@ pub fn release(context: &mut Context, request: ReleaseRequest) -> Result<Done<Sh
     let payment_id = context.client.expand(IdKind::Payment, request.payment_id)?;
     let payment: Payment = context.client.call(Call::Cancel { payment_id })?;
     let mut failure = None;
-    if payment.status == Status::Confirmed && !payment.is_closing_channel() {
+    if (payment.status == Status::Confirmed && !payment.is_closing_channel()) || payment.is_in_flight() {
         let too_late = Error::new(Code::AlreadyPaid, "too late to release: the payment went through");
         failure = Some(too_late.payment(payment.payment_id));
     }

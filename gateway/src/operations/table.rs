@@ -6,7 +6,7 @@ use agentpay_protocol::call::Scope;
 use axum::http::Method;
 
 use super::operation::Operation;
-use super::{bills, payees, run, services, swap};
+use super::{bills, bridge, payees, run, services, swap};
 
 /// A short list needs none of these.
 const PAGING: &[&str] = &["view", "fields", "format", "limit"];
@@ -62,6 +62,11 @@ fn operations() -> Vec<Operation> {
             .summary("Pay a reservation. A repeat pays nothing more"),
         Operation::spends("release", "/v1/payments/{payment_id}/release", run::release)
             .summary("End a reservation or a request, or try to cancel a payment that is not mined"),
+        Operation::spends("bridge", "/v1/bridges", bridge::bridge)
+            .summary("Move USDC to another network. Retry only with the same key"),
+        Operation::reads("bridge_quote", "/v1/bridge-quotes", bridge::quote)
+            .method(Method::POST)
+            .summary("What a bridge would cost, and whether it is allowed; moves nothing"),
         Operation::reads("approval", "/v1/approvals/{approval_request_id}", run::approval)
             .summary("Whether a person has decided"),
         Operation::spends("swap", "/v1/swaps", swap::swap)

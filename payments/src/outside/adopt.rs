@@ -1,9 +1,10 @@
 //! Turns a spend that only the chain knows into a payment, so that it counts in limits and in the books.
 
-use agentpay_ledger::{FOR_GOOD, Payment, Settings, Tx};
+use agentpay_ledger::{FOR_GOOD, Payment, Settings, Transit, Tx, Work, WorkState};
 use agentpay_policy::{Action, Fee, Measure, Need, Payer, Purpose};
 use agentpay_protocol::Result;
 use agentpay_protocol::attempt::{Findings, Mined};
+use agentpay_protocol::cctp::Crossing;
 use agentpay_protocol::guard::Guard;
 use agentpay_protocol::plan::{FlowKind, Plan};
 use agentpay_protocol::reconcile::OutsideSpend;
@@ -15,13 +16,14 @@ use super::pulls;
 use super::view::ChainView;
 use crate::context::NetworkContext;
 use crate::mandate::top_up_payer;
-use crate::{lost_payments, names};
+use crate::{cctp, lost_payments, names};
 
 const COMMAND: &str = "adopted";
 
 pub(crate) async fn outflow_as_payment(view: &ChainView, outflow: &Outflow) -> Result<Payment> {
     let mut payment = as_payment(view, view.history()?.spend_of(&view.wallet, outflow).await?)?;
     payment.id = pulls::id_of(view, outflow);
+    add_mint_if_burn(view, &mut payment).await?;
     Ok(payment)
 }
 
@@ -31,7 +33,45 @@ pub(crate) async fn transaction_as_payment(view: &ChainView, nonce: u64, hash: &
     let mut payment = as_payment(view, spend)?;
     payment.id = names::fixed_id(&format!("nonce {hash} {nonce} {}", payment.summary.from));
     payment.guard = Some(Guard::Sequence { nonce });
+    add_mint_if_burn(view, &mut payment).await?;
     Ok(payment)
+}
+
+/// A burn that the ledger had lost still leads to its mint, if its destination is set up.
+async fn add_mint_if_burn(view: &ChainView, payment: &mut Payment) -> Result<()> {
+    let config = view.ledger.config();
+    let settings = &config.settings;
+    let source = NetworkContext::of(view.rails, settings, &view.lane.network)?;
+    let (Ok(from), Some(hash)) = (cctp::end_on(&source), payment.gone_through_in()) else { return Ok(()) };
+    let flows = payment.plan()?.flows(&view.wallet);
+    if !flows
+        .first()
+        .is_some_and(|flow| flow.token == from.deployment.token && flow.is_transfer_from(&view.wallet))
+    {
+        return Ok(());
+    }
+    let Some(terms) = view.cctp()?.burn_in(&from.deployment, hash).await? else { return Ok(()) };
+    for network in &settings.networks {
+        let destination = NetworkContext::new(view.rails, settings, network)?;
+        let (Ok(to), Ok(own)) = (cctp::end_on(&destination), destination.account_of(&view.lane.wallet))
+        else {
+            continue;
+        };
+        if to.deployment.domain != terms.to_domain || to.deployment.api_url != from.deployment.api_url {
+            continue;
+        }
+        let rail = destination.rail.cctp()?;
+        let is_own = rail.recipient_word(&own, &to.deployment.token)? == terms.recipient_word;
+        let recipient = if is_own { Some(own) } else { rail.recipient_of(terms.recipient_word) };
+        let sender_word = source.rail.cctp()?.word_of(&view.wallet)?;
+        let crossing = Crossing { from, to, sender_word, recipient, terms };
+        let mint =
+            cctp::mint_step(&destination, payment.action.payer.clone(), &crossing, payment.created_at)?;
+        let transit = Some(Transit::new(crossing));
+        payment.work = Some(Box::new(Work { steps: vec![mint], state: WorkState::Open, transit }));
+        break;
+    }
+    Ok(())
 }
 
 fn as_payment(view: &ChainView, mut spend: ChainSpend) -> Result<Payment> {

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use agentpay_ledger::{Lane, LaneState, Ledger, Payment, Stage, Tx};
 use agentpay_protocol::Result;
 use agentpay_protocol::account::AccountId;
-use agentpay_rail::{Chain, Head, History, NonceCounts, NonceHistory, Rails, unsupported};
+use agentpay_rail::{CctpReader, Chain, Head, History, NonceCounts, NonceHistory, Rails, unsupported};
 use futures_util::try_join;
 
 use super::nonces::needs_dated_start;
@@ -60,6 +60,10 @@ impl ChainView {
 
     pub fn history(&self) -> Result<&dyn History> {
         self.chain.history().ok_or_else(|| unsupported("reading a wallet's past"))
+    }
+
+    pub fn cctp(&self) -> Result<&dyn CctpReader> {
+        self.chain.cctp()
     }
 
     pub fn has_nonces(&self) -> bool {

@@ -92,8 +92,10 @@ pub(crate) fn advance_lane(tx: &mut Tx, lane: &Lane) -> Result<()> {
     Ok(())
 }
 
-/// All that [`advance`] changes in a head that stays open.
-fn marks(head: &Payment) -> Vec<(Option<Uuid>, Option<Status>, Option<String>, Progress)> {
+/// All that [`advance`] changes in a step.
+type Mark = (Option<Uuid>, Option<Status>, Option<String>, Progress);
+
+fn marks(head: &Payment) -> Vec<Mark> {
     head.steps().iter().map(|step| (step.payment, step.status, step.tx_hash.clone(), step.progress)).collect()
 }
 
@@ -127,7 +129,7 @@ fn advance(tx: &mut Tx, head: &mut Payment, turns: &mut Turns) -> Result<()> {
 fn is_over(head: &Payment, step: &WorkStep) -> bool {
     match step.role {
         StepRole::Allowance | StepRole::Funding => true,
-        StepRole::Completion => step.progress == Progress::Done || head.status != Status::Confirmed,
+        StepRole::Completion => step.progress == Progress::Done || head.gone_through_in().is_none(),
         StepRole::Cleanup => step.progress == Progress::Done,
     }
 }
@@ -205,6 +207,27 @@ fn start_next(tx: &mut Tx, head: &mut Payment, among: fn(StepRole) -> bool, turn
     step.payment = Some(payment.id);
     step.status = Some(payment.status);
     Ok(())
+}
+
+/// Ties a completion's new payment to its head, in the commit that records it. `previous` is the one that
+/// the step had when this was drafted.
+pub(crate) fn admit_completion(tx: &mut Tx, draft: &Payment, previous: Option<Uuid>) -> Result<()> {
+    let (id, _) = draft.step_of().ok_or_else(|| Error::internal("the completion has no head"))?;
+    let mut head = tx.payment(id)?;
+    let has_gone_through = head.gone_through_in().is_some();
+    let is_next = |step: &WorkStep| step.payment == previous && step.progress == Progress::Pending;
+    let Some(step) = head.completion_mut().filter(|step| has_gone_through && is_next(step)) else {
+        return Err(busy("the payment has moved on meanwhile".into()));
+    };
+    ending::release(tx, &mut step.draft)?;
+    step.payment = Some(draft.id);
+    step.status = Some(draft.status);
+    step.tx_hash = None;
+    step.waits_for = None;
+    if let Some(transit) = head.transit_mut() {
+        transit.tries = transit.tries.saturating_add(1);
+    }
+    tx.save(&mut head)
 }
 
 /// A step before its head is not signed once that has ended, or the payment that the head funds has.

@@ -8,6 +8,7 @@ use agentpay_protocol::plan::Plan;
 use agentpay_protocol::{Error, Result, U256};
 
 use crate::context::NetworkContext;
+use crate::names;
 use crate::networks::Networks;
 
 /// In base units, by network and token. The native token is `None`.
@@ -89,6 +90,11 @@ pub(crate) async fn require_funds(ledger: &Ledger, networks: &Networks, head: &P
     }
 
     let config = ledger.config();
+    // A person may have taken hours since the mint was first checked.
+    if let Some(transit) = head.transit().filter(|_| !head.waits_for_steps()) {
+        let network = names::stored_network(&config.settings, &transit.crossing.to.network)?;
+        networks.trusted(network)?.cctp()?.check_mint(&transit.crossing).await?;
+    }
     // Tokens come before the native one, since a lack of them is the clearer thing to say.
     for ((network, token), need) in needs.0.iter().rev() {
         let context = NetworkContext::of(networks.rails, &config.settings, network)?;

@@ -8,7 +8,7 @@ mod funds;
 mod judge;
 mod shown;
 
-pub(crate) use advance::{advance_lane, may_lag, open, require_wanted, start_steps};
+pub(crate) use advance::{admit_completion, advance_lane, may_lag, open, require_wanted, start_steps};
 pub(crate) use funds::require_funds;
 pub(crate) use judge::hold_and_judge_steps;
 pub use shown::shown_steps;

@@ -33,7 +33,7 @@ fn of_step(settings: &Settings, step: &WorkStep) -> Step {
 
 fn of_head(settings: &Settings, head: &Payment) -> Step {
     let shown = not_begun(settings, head);
-    if head.versions().next().is_none() {
+    if head.versions().next().is_none() && head.mined.is_none() {
         return shown;
     }
     let tx_hash = head.mined.as_ref().map(|mined| mined.receipt.tx_hash.clone());

@@ -56,6 +56,9 @@ pub struct NetworkView {
     /// On Tempo, the address of the token that pays every fee.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fee_token: Option<String>,
+    /// Present where USDC can be bridged.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cctp: Option<crate::cctp::Deployment>,
     pub max_gas_per_tx: Option<Amount>,
     pub daily_gas: Option<Amount>,
     /// Whether commands use it when they name no network.

@@ -278,7 +278,7 @@ impl WaitingKeys {
 
 fn shown_counterparty(payment: &Payment, style: &Style) -> String {
     // In another letter case, a Solana address is another address.
-    if payment.summary.family() == Family::Solana {
+    if !payment.summary.counterparty.starts_with("0x") {
         return payment.summary.counterparty.clone();
     }
     let counterparty = payment.summary.counterparty.to_lowercase();

@@ -3,6 +3,7 @@
 use agentpay_protocol::admin::{Change, NetworkChange};
 use agentpay_protocol::admin_reply::NetworkView;
 use agentpay_protocol::call::{Call, RpcQuery};
+use agentpay_protocol::cctp::DeploymentChange;
 use agentpay_protocol::client::Client;
 use agentpay_protocol::{Amount, Result, Wei};
 use clap::{Args, Subcommand};
@@ -103,6 +104,41 @@ pub struct AddChain {
     /// Also switch to it
     #[arg(long)]
     activate: bool,
+    #[command(flatten)]
+    cctp: CctpFlags,
+}
+
+#[derive(Args)]
+#[command(next_help_heading = "Bridging, where Circle's CCTP is not built in")]
+struct CctpFlags {
+    /// The network's domain
+    #[arg(long, value_name = "N")]
+    cctp_domain: Option<u32>,
+    /// Its USDC
+    #[arg(long, value_name = "ADDRESS")]
+    cctp_token: Option<String>,
+    /// Its TokenMessengerV2
+    #[arg(long, value_name = "ADDRESS")]
+    cctp_messenger: Option<String>,
+    /// Its MessageTransmitterV2
+    #[arg(long, value_name = "ADDRESS")]
+    cctp_transmitter: Option<String>,
+    /// The attestation service, such as https://iris-api.circle.com
+    #[arg(long, value_name = "URL")]
+    cctp_api_url: Option<String>,
+}
+
+impl CctpFlags {
+    fn into_change(self) -> Option<Box<DeploymentChange>> {
+        let change = DeploymentChange {
+            domain: self.cctp_domain,
+            token: self.cctp_token,
+            messenger: self.cctp_messenger,
+            transmitter: self.cctp_transmitter,
+            api_url: self.cctp_api_url,
+        };
+        (change != DeploymentChange::default()).then(|| Box::new(change))
+    }
 }
 
 #[derive(Serialize)]
@@ -154,6 +190,7 @@ fn add(mut client: Client, args: AddChain) -> Result<Output> {
         op_stack: args.op_stack,
         max_gas_per_tx: args.max_gas_per_tx,
         daily_gas: args.daily_gas,
+        cctp: args.cctp.into_change(),
     })];
     if args.activate {
         changes.push(Change::SwitchNetwork { network: args.key });

@@ -1,5 +1,6 @@
 //! The commands that make a transaction or a signature.
 
+mod bridge;
 mod broadcast;
 mod flags;
 mod register;
@@ -8,6 +9,7 @@ mod submit;
 mod swap;
 mod transfer;
 
+pub use bridge::{Bridge, bridge};
 pub use broadcast::{Broadcast, bare_broadcast, tx_broadcast};
 pub use flags::SpendFlags;
 pub use register::{Register, register};

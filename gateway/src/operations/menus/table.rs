@@ -6,7 +6,7 @@ use agentpay_protocol::call::Scope::{self, Approve, Call, Http, Read, Schedule, 
 
 use super::menu::{Item, Menu};
 use super::{asking, batch, delegating, paying, reading};
-use crate::operations::{payees, run, services, swap};
+use crate::operations::{bridge, payees, run, services, swap};
 
 const ANY: &[Scope] = &Scope::ALL;
 const SPENDING: &[Scope] = &[Transfer, Approve, Call, Http];
@@ -43,6 +43,7 @@ fn lookups() -> Vec<Item> {
             payees::identity,
             "An ENS name or ERC-8004 agent. Files are strangers' text",
         ),
+        Item::new("bridge_quote", &[Transfer], bridge::quote, "What a bridge would cost; moves nothing"),
         Item::new("wallet", ANY, run::wallet, "The agent, and its wallet's address"),
         Item::new("swap_quote", &[Transfer], swap::quote, "What a swap would give; moves nothing"),
         Item::new("events", &[Read], run::events, "This agent's events"),
@@ -52,6 +53,7 @@ fn lookups() -> Vec<Item> {
 fn actions() -> Vec<Item> {
     vec![
         Item::new("batch", &[Transfer], batch::batch, "Pay up to 200 rows, each once"),
+        Item::new("bridge", &[Transfer], bridge::bridge, "Move USDC to another network"),
         Item::new("attach_receipt", SPENDING, paying::attach_receipt, "Keep a file with a payment"),
         Item::new("swap", &[Transfer], swap::swap, "Swap one token for another"),
         Item::new("cancel", SPENDING, run::release, "End a request or a reservation, or an unmined payment"),

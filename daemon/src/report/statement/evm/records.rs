@@ -18,7 +18,7 @@ use jiff::Timestamp;
 
 use super::blocks::Window;
 use super::transfer::Transfer;
-use crate::report::heading::paid_from;
+use crate::report::heading::{local_counterparty, moved_legs};
 use crate::report::labels::{claimed_hash, incoming_hash};
 use crate::report::statement::movement::{Details, Fee, details, kind_of, traded_legs};
 use crate::report::statement::part::{MOST_PAYMENTS, require_room, token_of_leg};
@@ -153,7 +153,7 @@ impl Records {
         if !self.window.contains(Some(receipt.block_number), payment.created_at) {
             return Ok(());
         }
-        let mut legs = if is_confirmed { paid_from(payment)? } else { Vec::new() };
+        let mut legs = if is_confirmed { moved_legs(payment)? } else { Vec::new() };
         let mut transfers = Vec::new();
         let mut passed_through = Vec::new();
         if let Some((sold, bought)) = traded_legs(payment).filter(|_| self.wallets.contains(&wallet)) {
@@ -163,10 +163,10 @@ impl Records {
             transfers = vec![transfer_of(&sold, wallet, exchange), transfer_of(&bought, exchange, wallet)];
             legs.clear();
         }
-        for (leg, treasury) in legs {
+        for (leg, treasury) in &legs {
             let mut transfer = transfer_of(leg, wallet, parse_address(&leg.recipient)?);
             if let Some(treasury) = treasury {
-                let owner = address(&treasury)?;
+                let owner = address(treasury)?;
                 if transfer.to != wallet {
                     self.add_asset(leg);
                     passed_through.extend([transfer_of(leg, owner, wallet), transfer]);
@@ -189,7 +189,7 @@ impl Records {
                 details: details(payment),
                 kind: kind_of(payment),
                 wallet,
-                counterparty: parse_address(&payment.summary.counterparty)?,
+                counterparty: parse_address(&local_counterparty(payment))?,
                 hash: parse_hash(&receipt.tx_hash)?,
                 block: receipt.block_number,
                 index: receipt.transaction_index,

@@ -14,7 +14,7 @@ use agentpay_protocol::{Result, U256};
 use agentpay_solana::address::mint_of;
 use jiff::{SignedDuration, Timestamp};
 
-use crate::report::heading::paid_legs;
+use crate::report::heading::{local_counterparty, moved_legs};
 use crate::report::labels::incoming_hash;
 use crate::report::statement::movement::{
     Details, Fee, Movement, Origin, Transfer, details, kind_of, traded_legs,
@@ -67,7 +67,7 @@ fn signed(payment: &Payment) -> Signed {
         details: details(payment),
         kind: kind_of(payment),
         account: payment.account(),
-        counterparty: AccountId::from_canonical(&payment.summary.counterparty),
+        counterparty: AccountId::from_canonical(local_counterparty(payment)),
     }
 }
 
@@ -162,7 +162,7 @@ impl Records {
             transfers.push(self.transfer_of(&sold, account.clone(), exchange.clone()));
             transfers.push(self.transfer_of(&bought, exchange, account.clone()));
         } else if payment.status == Status::Confirmed {
-            for leg in paid_legs(payment)?.into_iter().filter(|leg| !leg.base_units.0.is_zero()) {
+            for (leg, _) in moved_legs(payment)?.iter().filter(|(leg, _)| !leg.base_units.0.is_zero()) {
                 let to = AccountId::from_canonical(&leg.recipient);
                 transfers.push(self.transfer_of(leg, account.clone(), to));
             }
