@@ -12,6 +12,7 @@ use agentpay_rpc::RpcError;
 use async_trait::async_trait;
 
 use crate::address::address;
+use crate::cctp;
 use crate::history::SolanaHistory;
 use crate::listings::Listings;
 use crate::mint::Mint;
@@ -22,12 +23,14 @@ use crate::{failure, jupiter, parties, payees, quote, sweep};
 pub struct SolanaChain {
     node: Node,
     history: SolanaHistory,
+    cctp: cctp::Reader,
 }
 
 impl SolanaChain {
     pub fn new(node: Node, network_id: &str, listings: Arc<Listings>) -> Self {
         let history = SolanaHistory { node: node.clone(), network_id: network_id.into(), listings };
-        Self { node, history }
+        let cctp = cctp::Reader { node: node.clone(), network_id: network_id.into() };
+        Self { node, history, cctp }
     }
 }
 
@@ -69,6 +72,9 @@ impl Chain for SolanaChain {
         if request.plan.swap().is_some() {
             return jupiter::quote(&self.node, request).await;
         }
+        if let Some(call) = cctp::Call::of(request.plan)? {
+            return cctp::quote(&self.node, &call, request).await;
+        }
         quote::quote(&self.node, request).await
     }
 
@@ -95,6 +101,10 @@ impl Chain for SolanaChain {
 
     fn observer(&self, wallet: &AccountId) -> Result<Box<dyn Observer>> {
         Ok(Box::new(SolanaObserver::new(self.node.clone(), wallet.clone())))
+    }
+
+    fn cctp(&self) -> Result<&dyn agentpay_rail::CctpReader> {
+        Ok(&self.cctp)
     }
 
     fn history(&self) -> Option<&dyn History> {

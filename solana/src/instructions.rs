@@ -3,6 +3,7 @@
 use solana_address::Address;
 use spl_token_interface::instruction::TokenInstruction;
 
+use crate::cctp::is_circles;
 use crate::landed::{Instruction, Landed};
 use crate::mint::is_token_program;
 
@@ -25,7 +26,7 @@ pub enum Effect {
         to: usize,
         amount: u64,
     },
-    /// Paid for a new associated token account.
+    /// Paid for a new associated token account, or for one that CCTP opens.
     Rent {
         from: usize,
         to: usize,
@@ -51,7 +52,9 @@ pub fn effects(landed: &Landed) -> Vec<Effect> {
     let mut effects = Vec::new();
     for (index, outer) in landed.transaction.message.instructions.iter().enumerate() {
         effects.extend(effect(outer, &accounts));
-        let opens_account = accounts.get(outer.program_id_index) == Some(&ASSOCIATED_ACCOUNTS);
+        let opens_account = accounts
+            .get(outer.program_id_index)
+            .is_some_and(|program| *program == ASSOCIATED_ACCOUNTS || is_circles(program));
         for inner in landed.inner_instructions(index) {
             match effect(inner, &accounts) {
                 Some(Effect::Lamports { from, to, amount }) if opens_account => {

@@ -3,6 +3,7 @@
 pub mod activity;
 pub mod address;
 pub mod builtin;
+mod cctp;
 mod chain;
 mod dialect;
 pub mod doctor;

@@ -10,11 +10,13 @@ use agentpay_protocol::{Error, Result, U256, Wei};
 use agentpay_rail::{Evidence, Observation, Observer, Proof, Version, Watched, WatchedTransaction};
 use agentpay_rpc::RpcError;
 use async_trait::async_trait;
+use solana_address::Address;
 use uuid::Uuid;
 
 use crate::jupiter;
 use crate::landed::Landed;
 use crate::movements::Movements;
+use crate::cctp;
 use crate::node::{Commitment, Listing, Node, STATUSES_PER_CALL, Status, Tip};
 use crate::proof::{Finding, Others, Wanted};
 use crate::transaction::{Transfer, marker};
@@ -45,7 +47,9 @@ struct Note {
 /// A payment's one live transaction.
 struct Open {
     watched: WatchedTransaction,
-    transfer: Transfer,
+    /// `None` for a call of Circle's programs.
+    transfer: Option<Transfer>,
+    marker: Address,
     last_valid_height: u64,
 }
 
@@ -61,7 +65,15 @@ impl Open {
         let not_ours = || Error::internal("only expiring transfers are open on Solana");
         let Watched::Transaction(watched) = watched else { return Err(not_ours()) };
         let Guard::Expiring { until } = watched.guard else { return Err(not_ours()) };
-        Ok(Self { transfer: Transfer::of(&watched.plan)?, watched: *watched, last_valid_height: until })
+        let (transfer, marker) = match cctp::Call::of(&watched.plan)? {
+            Some(call) => (None, call.marker(watched.payment)?),
+            None => (Some(Transfer::of(&watched.plan)?), marker(watched.payment)),
+        };
+        Ok(Self { transfer, marker, watched: *watched, last_valid_height: until })
+    }
+
+    fn is(&self, holds: impl Fn(&Transfer) -> bool) -> bool {
+        self.transfer.as_ref().is_some_and(holds)
     }
 
     /// `None` while it waits for the signer.
@@ -77,8 +89,8 @@ impl Open {
         Wanted {
             wallet: wallet.as_str(),
             signature: self.version().map(|version| version.hash.as_str()),
-            marker: marker(self.watched.payment),
-            is_sponsored: self.transfer.is_sponsored(),
+            marker: self.marker,
+            is_sponsored: self.is(Transfer::is_sponsored),
             signed_at_slot: self.watched.signed_at_block.unwrap_or(0),
             last_valid_height: self.last_valid_height,
         }
@@ -99,7 +111,7 @@ impl SolanaObserver {
         if let Some(mined) = &open.watched.mined {
             return Some(mined.receipt.tx_hash.clone());
         }
-        if open.transfer.is_sponsored() {
+        if open.is(Transfer::is_sponsored) {
             return self.notes.get(&open.key())?.id.clone();
         }
         Some(signature.clone())
@@ -278,7 +290,7 @@ impl SolanaObserver {
     /// node cannot say, all that was held counts.
     async fn fee_paid(&self, open: &Open, version: &Version, id: &str, status: &Status) -> Result<U256> {
         let most = version.price.max_cost();
-        if open.transfer.mint.is_none() || open.transfer.is_sponsored() {
+        if open.is(|transfer| transfer.mint.is_none() || transfer.is_sponsored()) {
             return Ok(most);
         }
         let landed = self.transaction_at(id, status).await?;
@@ -305,7 +317,8 @@ impl Observer for SolanaObserver {
         }
         let keys: HashSet<(Uuid, u64)> = opens.iter().map(Open::key).collect();
         self.notes.retain(|key, _| keys.contains(key));
-        self.has_open_purchases = opens.iter().any(|open| open.transfer.terms.is_sent_by_payee);
+        self.has_open_purchases =
+            opens.iter().any(|open| open.is(|transfer| transfer.terms.is_sent_by_payee));
         if let Err(error) = self.look(opens, &mut seen.evidence).await {
             seen.failure = Some(error);
         }

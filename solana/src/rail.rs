@@ -10,6 +10,7 @@ use agentpay_rail::{Assembled, BuildRequest, Draft, Order, Rail, Step, unsupport
 use sha2::{Digest, Sha256};
 
 use crate::address::{self, account, parse_address};
+use crate::cctp;
 use crate::fees::Bid;
 use crate::jupiter;
 use crate::transaction::{Transfer, amount_of, terms_as_data, with_signature};
@@ -122,6 +123,9 @@ impl Rail for Solana {
         if request.plan.swap().is_some() {
             return jupiter::build(request);
         }
+        if let Some(call) = cctp::Call::of(request.plan)? {
+            return call.build(request.recipe, request.payment);
+        }
         let recipe = serde_json::from_slice(request.recipe).map_err(Error::internal)?;
         Transfer::of(request.plan)?.message(&recipe, request.payment)
     }
@@ -129,10 +133,15 @@ impl Rail for Solana {
     fn assemble(&self, payload: &[u8], signature: &[u8]) -> Result<Assembled> {
         let signature =
             signature.try_into().map_err(|_| Error::internal("the signature is not ed25519's"))?;
-        Ok(Assembled {
-            hash: bs58::encode(signature).into_string(),
-            raw: with_signature(payload, signature)?,
-        })
+        let raw = match cctp::with_event_signature(payload, signature) {
+            Some(burn) => burn,
+            None => with_signature(payload, signature)?,
+        };
+        Ok(Assembled { hash: bs58::encode(signature).into_string(), raw })
+    }
+
+    fn cctp(&self) -> Result<&dyn agentpay_rail::CctpRail> {
+        Ok(&cctp::SolanaCctp)
     }
 
     /// Only a sign-in has one. It is in hex, so that nothing takes it for a transaction's id.

@@ -1,4 +1,4 @@
-//! The bytes of a transfer. No other kind of transaction is ever built, and none is taken from elsewhere.
+//! The bytes of a transfer.
 
 use agentpay_protocol::account::HexBytes;
 use agentpay_protocol::plan::{PayeeTerms, Plan};

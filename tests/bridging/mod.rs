@@ -3,6 +3,7 @@
 mod faults;
 mod kills;
 mod rules;
+mod solana;
 mod surfaces;
 
 use crate::support::cctp::{Bridged, MESSENGER};

@@ -4,6 +4,7 @@ import { randomUUID } from "node:crypto";
 import { createServer } from "node:http";
 import { text } from "node:stream/consumers";
 import { parseArgs } from "node:util";
+import { cctpMethods } from "./cctp.js";
 import { Chain } from "./chain.js";
 import { Control } from "./control.js";
 import { HangUp, RpcError } from "./errors.js";
@@ -34,7 +35,12 @@ const control = new Control(chain, {
   instant: Boolean(flags.instant),
   quietCursors: Boolean(flags["quiet-cursors"]),
 });
-const testMethods = { ...control.methods, ...moneyMethods(control), ...jupiterMethods(control) };
+const testMethods = {
+  ...control.methods,
+  ...moneyMethods(control),
+  ...jupiterMethods(control),
+  ...cctpMethods(control),
+};
 
 /** @param {any} request @param {number} behind */
 function run(request, behind) {
