@@ -257,7 +257,7 @@ fn schemathesis_finds_no_server_error_and_no_mismatch() {
             "--no-color",
         ],
     );
-    assert!(ran.code == 0 && ran.stdout.contains("Tested: 31"), "{}{}", ran.stdout, ran.stderr);
+    assert!(ran.code == 0 && ran.stdout.contains("Tested: 33"), "{}{}", ran.stdout, ran.stderr);
 }
 
 #[test]

@@ -113,6 +113,22 @@ test("a denial says why and is not retried", async (t) => {
   same((await client.payment(error.paymentId)).status, "denied");
 });
 
+test("a bridge reaches the daemon with all its terms", async (t) => {
+  const { url, seen } = await relay(t);
+  const order = { network: "sandbox", token: "usd", amount: "5", fast: true };
+  for (const method of ["bridgeQuote", "bridge"]) {
+    const call = () => new AgentPay({ url })[method]({ ...order, toNetwork: "base", maxFee: "0.1" });
+    const error = await pays(0, () => fails("InvalidInput", call));
+    assert(error.message.includes("CCTP is not known on sandbox"), error.message);
+  }
+  const terms = { ...order, to_network: "base", max_fee: "0.1" };
+  const requests = seen.map(({ url, body }) => [url, JSON.parse(body)]);
+  same(requests, [
+    ["/v1/bridge-quotes", terms],
+    ["/v1/bridges", terms],
+  ]);
+});
+
 test("a dry run and an allowance move nothing", () =>
   pays(0, async () => {
     same((await client.dryRun({ ...PAYEE, amount: "1" })).decision, "allow");

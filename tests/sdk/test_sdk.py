@@ -128,6 +128,14 @@ class Paying(Case):
         self.assertTrue(error.hint and error.idempotency_key)
         self.assertEqual(client.payment(error.payment_id)["status"], "denied")
 
+    def test_a_bridge_reaches_the_daemon_with_all_its_terms(self):
+        order = dict(network="sandbox", to_network="base", token="usd", amount="5", fast=True, max_fee="0.1")
+        with self.pays("0"), relay() as (url, seen):
+            for call in AgentPay(url).bridge_quote, AgentPay(url).bridge:
+                self.assertIn("CCTP is not known on sandbox", str(self.fails("InvalidInput", call, **order)))
+        self.assertEqual([it.path for it in seen], ["/v1/bridge-quotes", "/v1/bridges"])
+        self.assertEqual([json.loads(it.body) for it in seen], [order, order])
+
     def test_dry_run_and_allowance_move_nothing(self):
         with self.pays("0"):
             decisions = [client.dry_run(**PAYEE, amount=it)["decision"] for it in ("1", "60")]

@@ -6,6 +6,8 @@ import { AgentPayError, invalid } from "./error.js";
 import type {
   AllowanceOptions,
   BillOptions,
+  BridgeOptions,
+  BridgeQuoteOptions,
   Claim,
   ClientOptions,
   DryRunOptions,
@@ -210,6 +212,17 @@ export class AgentPay {
     return new PaidStream(...(await this.#fetch(url, options, true)));
   }
 
+  /** Moves USDC to another network. It is `confirmed` once it has arrived there. */
+  bridge(options: BridgeOptions): Promise<Payment> {
+    return this.#spend("bridges", options);
+  }
+
+  /** Says what a bridge would cost, and moves nothing. It throws what the bridge would. */
+  async bridgeQuote(options: BridgeQuoteOptions): Promise<Forecast> {
+    checkAmount(options.amount);
+    return this.#gateway.call("POST", "bridge-quotes", { body: options });
+  }
+
   /** Adds a bill, once. */
   async addBill({ file, ...terms }: BillOptions): Promise<Bill> {
     if (terms.amount !== undefined) checkAmount(terms.amount);
@@ -324,7 +337,7 @@ export class AgentPay {
     return Buffer.from(file.content_base64, "base64");
   }
 
-  async #spend(path: string, options: TransferOptions | AllowanceOptions): Promise<Payment> {
+  async #spend(path: string, options: TransferOptions | AllowanceOptions | BridgeOptions): Promise<Payment> {
     const { idempotencyKey, wait = 0, ...body } = options;
     checkAmount(body.amount);
     const deadline = deadlineIn(wait);

@@ -105,6 +105,26 @@ export interface FetchOptions extends SpendOptions {
   timeout?: number;
 }
 
+export interface BridgeQuoteOptions {
+  /** The network that has the money. */
+  network: string;
+  toNetwork: string;
+  /** Circle's fee comes out of it. */
+  amount: string;
+  /** The first network's USDC; "usdc" by default. */
+  token?: string;
+  /** An address or a contact on `toNetwork`. By default the wallet's own account. */
+  to?: string;
+  /** Arrive in seconds, for a fee. Otherwise it takes about 20 minutes. */
+  fast?: boolean;
+  /** Fail if Circle's fee would be above this. */
+  maxFee?: string;
+  memo?: string;
+  category?: string;
+}
+
+export interface BridgeOptions extends BridgeQuoteOptions, Pick<SpendOptions, "idempotencyKey" | "wait"> {}
+
 export interface WaitOptions {
   /** 300 by default. */
   timeout?: number;

@@ -32,6 +32,31 @@ export interface Failure {
   details?: unknown;
 }
 
+/** One of the transactions that a payment takes. */
+export interface Step {
+  command: string;
+  description: string;
+  network: string;
+  max_fee?: string;
+  fee_asset?: string;
+  /** Absent until it has begun. */
+  status?: Status;
+  payment_id?: string;
+  tx_hash?: string;
+  /** Why it does not get on. */
+  waits_for?: string;
+}
+
+export interface Bridge {
+  to_network: string;
+  fast: boolean;
+  /** The most that Circle takes out of the amount. */
+  max_fee: string;
+  /** What it does take, once it has attested the burn. */
+  fee?: string;
+  arrives: string;
+}
+
 export interface Summary {
   command: string;
   description: string;
@@ -101,6 +126,8 @@ export interface Payment extends Summary, Partial<Swap> {
   /** For such a call. The amount is then the call's own, and `payment_id` is the channel's. */
   call_id?: string;
   attachments?: { name: string; sha256: string; size: number; attached_at: string }[];
+  steps?: Step[];
+  bridge?: Bridge;
   failure?: Failure;
   warnings?: string[];
   approval_request_id?: string;
@@ -113,6 +140,8 @@ export interface Forecast extends Summary, Partial<Swap> {
   decision: "allow" | "approve";
   approval_reasons: string[];
   rules: string[];
+  steps?: Step[];
+  bridge?: Bridge;
   max_fee: string | null;
   value_usd?: string;
 }
@@ -125,6 +154,8 @@ export interface Balance {
   asset_id: string;
   amount: string | null;
   amount_wei: string | null;
+  /** Burnt on another network for this wallet, and not minted yet. It is no part of `amount`. */
+  in_flight?: string;
   unavailable?: string;
 }
 

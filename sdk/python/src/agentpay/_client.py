@@ -331,6 +331,46 @@ class AgentPay:
         labels = dict(memo=memo, reference=reference, category=category, metadata=metadata and dict(metadata))
         return Stream(*self._fetch({**request, **labels}, idempotency_key, wait, stream=True))
 
+    def bridge(
+        self,
+        *,
+        network: str,
+        to_network: str,
+        amount: Amount,
+        token: str | None = None,
+        to: str | None = None,
+        fast: bool = False,
+        max_fee: Amount | None = None,
+        memo: str | None = None,
+        category: str | None = None,
+        idempotency_key: str | None = None,
+        wait: float = 0,
+    ) -> Payment:
+        """Moves USDC to another network, by default to the wallet's own account. The fee comes out of it."""
+        route = dict(network=network, to_network=to_network, token=token, to=to, fast=fast)
+        amounts = dict(amount=_amount(amount), max_fee=None if max_fee is None else _amount(max_fee))
+        body = {**route, **amounts, "memo": memo, "category": category}
+        return self._spend("bridges", body, idempotency_key, wait)
+
+    def bridge_quote(
+        self,
+        *,
+        network: str,
+        to_network: str,
+        amount: Amount,
+        token: str | None = None,
+        to: str | None = None,
+        fast: bool = False,
+        max_fee: Amount | None = None,
+        memo: str | None = None,
+        category: str | None = None,
+    ) -> Forecast:
+        """Says what a bridge would cost, and moves nothing. It raises what the bridge would."""
+        route = dict(network=network, to_network=to_network, token=token, to=to, fast=fast)
+        amounts = dict(amount=_amount(amount), max_fee=None if max_fee is None else _amount(max_fee))
+        body = {**route, **amounts, "memo": memo, "category": category}
+        return cast(Forecast, self._gateway.call("POST", "bridge-quotes", body=body))
+
     def add_bill(
         self,
         *,

@@ -98,6 +98,32 @@ class Channel(TypedDict):
     deposit: str
 
 
+class _Step(TypedDict):
+    command: str
+    description: str
+    network: str
+
+
+class Step(_Step, total=False):
+    max_fee: str
+    fee_asset: str
+    status: Status  # Absent until it has begun.
+    payment_id: str
+    tx_hash: str
+    waits_for: str  # Why it does not get on.
+
+
+class _Bridge(TypedDict):
+    to_network: str
+    fast: bool
+    max_fee: str  # The most that Circle takes out of the amount.
+    arrives: str
+
+
+class Bridge(_Bridge, total=False):
+    fee: str  # What it does take, once it has attested the burn.
+
+
 class _Summary(TypedDict):
     command: str
     description: str
@@ -149,6 +175,8 @@ class Payment(_Payment, _Swap, total=False):
     channel: Channel  # For a deposit in a payment channel, and for a call that is paid from one.
     call_id: str  # For such a call. The amount is then its own, and `payment_id` is the channel's.
     attachments: list[Attachment]
+    steps: list[Step]
+    bridge: Bridge
     failure: Failure
     warnings: list[str]
     approval_request_id: str
@@ -166,6 +194,8 @@ class _Forecast(_Summary):
 
 class Forecast(_Forecast, _Swap, total=False):
     value_usd: str
+    steps: list[Step]
+    bridge: Bridge
 
 
 class _Balance(TypedDict):
@@ -179,6 +209,7 @@ class _Balance(TypedDict):
 
 
 class Balance(_Balance, total=False):
+    in_flight: str  # Burnt on another network for this wallet, and not minted yet.
     unavailable: str
 
 
