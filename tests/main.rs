@@ -69,6 +69,7 @@ mod proxy_clients;
 mod reports;
 mod retries;
 mod rights;
+mod routes;
 mod sandbox;
 mod saved_files;
 mod scheduled_backups;

@@ -1,13 +1,16 @@
 //! One look at a balance that the admin has asked to be watched, and its top-up.
 
-use agentpay_ledger::{Blame, Lane, Mandate, Stage, Tx, Watch, day_of};
+use agentpay_ledger::{Blame, Lane, Mandate, Payment, Settings, Stage, Token, Tx, Watch, day_of};
+use agentpay_payments::bridge::{BridgeAmount, BridgeTerms};
+use agentpay_payments::cctp::can_bridge;
 use agentpay_payments::mandate::{Transfer, top_up_payer};
 use agentpay_payments::outside::nonces::note_mined_count;
 use agentpay_payments::{Payments, names};
+use agentpay_policy::Asset;
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::call::Labels;
 use agentpay_protocol::standing::TopUp;
-use agentpay_protocol::{Amount, Result};
+use agentpay_protocol::{Amount, Error, Result};
 use agentpay_rail::{Balance, Chain};
 use jiff::{SignedDuration, Timestamp};
 use serde::{Deserialize, Serialize};
@@ -49,15 +52,37 @@ fn lane_of(watch: &Watch) -> Lane {
     Lane { wallet: watch.wallet.clone(), network: watch.asset.network.clone() }
 }
 
-fn top_up(tx: &mut Tx, watch: &Watch, terms: &TopUp, seen: &mut Seen, asked_at: Timestamp) -> Result<()> {
+/// The token on that network which a bridge turns into `asset`.
+pub fn bridged_token<'a>(settings: &'a Settings, network: &str, asset: &Asset) -> Result<&'a Token> {
+    let mut there = settings.tokens.iter().filter(|token| token.asset.network == network);
+    there.find(|token| can_bridge(RAILS, settings, &token.asset, asset)).ok_or_else(|| {
+        Error::invalid("no bridge leads from that network to this token")
+            .hint("only Circle's USDC can be bridged, and it must be set up on both networks")
+    })
+}
+
+fn alert_of_failure(tx: &Tx, watch: &Watch, what: &str) -> Result<()> {
+    let wallet = RAILS.show_account(lane_of(watch).account(&tx.config().settings).as_str());
+    tx.alert("top_up_failed", &format!("{} {}", watch.id(), day_of(tx.now)), &format!("{wallet} {what}"))
+}
+
+/// The amount of the top-up that is due now, if one is.
+fn due(
+    tx: &Tx,
+    watch: &Watch,
+    terms: &TopUp,
+    seen: &mut Seen,
+    asked_at: Timestamp,
+) -> Result<Option<Amount>> {
     let mut sent_today = Amount::ZERO;
     let mut recent = Vec::new();
     for id in &seen.top_ups {
         let Some(earlier) = tx.find_payment(*id)? else { continue };
         let age = tx.now.duration_since(earlier.updated_at);
-        let is_in_flight = (earlier.mined.is_none() && !earlier.is_final) || earlier.updated_at >= asked_at;
+        let is_unmined = earlier.mined.is_none() && !earlier.is_final;
+        let is_in_flight = is_unmined || earlier.is_in_flight() || earlier.updated_at >= asked_at;
         if is_in_flight || (earlier.is_void() && age < AFTER_A_FAILURE) {
-            return Ok(());
+            return Ok(None);
         }
         if age < DAY && !earlier.is_void() {
             sent_today = sent_today.plus(earlier.summary.amount);
@@ -65,25 +90,86 @@ fn top_up(tx: &mut Tx, watch: &Watch, terms: &TopUp, seen: &mut Seen, asked_at: 
         }
     }
     let amount = terms.amount.min(terms.daily_cap.left_after(sent_today));
-    let subject = format!("{} {}", seen.watch, day_of(tx.now));
-    let account = lane_of(watch).account(&tx.config().settings);
-    let wallet = RAILS.show_account(account.as_str());
     if amount.is_zero() {
-        let message =
-            format!("{wallet} is low, and its top-ups have reached their daily cap of {}", terms.daily_cap);
-        return tx.alert("top_up_failed", &subject, &message);
+        let what = format!("is low, and its top-ups have reached their daily cap of {}", terms.daily_cap);
+        alert_of_failure(tx, watch, &what)?;
+        return Ok(None);
     }
-    let labels = Labels { memo: Some("top-up".into()), ..Labels::default() };
-    let transfer = Transfer { asset: &watch.asset, to: account.as_str(), amount, labels };
-    match transfer.draft(RAILS, &tx.config().settings, top_up_payer(&terms.from), None, tx.now) {
+    seen.top_ups = recent;
+    Ok(Some(amount))
+}
+
+fn save_top_up(tx: &mut Tx, watch: &Watch, seen: &mut Seen, draft: Result<Payment>) -> Result<()> {
+    match draft {
         Ok(mut payment) => {
             payment.mandate = Some(Mandate::TopUp { watch: watch.id() });
-            recent.push(payment.id);
-            seen.top_ups = recent;
+            seen.top_ups.push(payment.id);
             tx.save(&mut payment)
         }
-        Err(why) => tx.alert("top_up_failed", &subject, &format!("{wallet} cannot be topped up: {why}")),
+        Err(why) => alert_of_failure(tx, watch, &format!("cannot be topped up: {why}")),
     }
+}
+
+fn labels() -> Labels {
+    Labels { memo: Some("top-up".into()), ..Labels::default() }
+}
+
+/// Returns the amount of one that has to be bridged, since planning that takes nodes.
+fn top_up(
+    tx: &mut Tx,
+    watch: &Watch,
+    terms: &TopUp,
+    seen: &mut Seen,
+    asked_at: Timestamp,
+) -> Result<Option<Amount>> {
+    let Some(amount) = due(tx, watch, terms, seen, asked_at)? else { return Ok(None) };
+    if terms.from_network.is_some() {
+        return Ok(Some(amount));
+    }
+    let account = lane_of(watch).account(&tx.config().settings);
+    let transfer = Transfer { asset: &watch.asset, to: account.as_str(), amount, labels: labels() };
+    let draft = transfer.draft(RAILS, &tx.config().settings, top_up_payer(&terms.from), None, tx.now);
+    save_top_up(tx, watch, seen, draft)?;
+    Ok(None)
+}
+
+/// At the standard speed, since nobody waits for it.
+async fn plan_bridged_top_up(
+    payments: &Payments,
+    watch: &Watch,
+    terms: &TopUp,
+    amount: Amount,
+) -> Result<Payment> {
+    let config = payments.ledger.config();
+    let settings = &config.settings;
+    let token = bridged_token(settings, terms.from_network.as_deref().unwrap_or_default(), &watch.asset)?;
+    let bridge = BridgeTerms {
+        from: token.asset.clone(),
+        to_network: watch.asset.network.clone(),
+        recipient: Some(lane_of(watch).account(settings)),
+        amount: BridgeAmount::Sent(amount.to_base(token.decimals)?),
+        fast: false,
+        max_fee: None,
+    };
+    let mut draft = Box::pin(payments.plan_bridge(top_up_payer(&terms.from), None, &bridge)).await?;
+    draft.labels = labels();
+    draft.action.has_memo = true;
+    Ok(draft)
+}
+
+async fn bridge_top_up(payments: &Payments, watch: Watch, amount: Amount, asked_at: Timestamp) -> Result<()> {
+    let Some(terms) = watch.top_up.clone() else { return Ok(()) };
+    let draft = plan_bridged_top_up(payments, &watch, &terms, amount).await;
+    let saving = payments.ledger.run(move |tx| {
+        let Some(mut seen) = tx.get::<Seen>(&watch.id())? else { return Ok(()) };
+        // Another look may have made one while this was planned.
+        if due(tx, &watch, &terms, &mut seen, asked_at)? == Some(amount) {
+            save_top_up(tx, &watch, &mut seen, draft)?;
+            tx.put(&seen)?;
+        }
+        Ok(())
+    });
+    saving.await
 }
 
 fn has_open_payments(tx: &Tx, lane: &Lane) -> Result<bool> {
@@ -96,7 +182,8 @@ fn has_open_payments(tx: &Tx, lane: &Lane) -> Result<bool> {
 }
 
 /// Tells of a balance that rose, that fell with no payment of ours, or that is low, and tops a low one up.
-fn record(tx: &mut Tx, watch: &Watch, reading: Reading) -> Result<()> {
+/// Returns what is to be bridged for that.
+fn record(tx: &mut Tx, watch: &Watch, reading: Reading) -> Result<Option<Amount>> {
     let Reading { balance, mined_count, asked_at, is_quiet, symbol, network_key } = reading;
     let lane = lane_of(watch);
     let mut lane_state = tx.lane(&lane)?;
@@ -133,6 +220,7 @@ fn record(tx: &mut Tx, watch: &Watch, reading: Reading) -> Result<()> {
         let subject = format!("{} {}", seen.watch, tx.now);
         tx.alert_about(blame.clone(), "outside_transfer", &subject, &message)?;
     }
+    let mut to_bridge = None;
     if let Some(since) = low_since {
         let message = format!(
             "the wallet {wallet_name} has {balance} {symbol} on {network_key}, which is below {}",
@@ -140,13 +228,13 @@ fn record(tx: &mut Tx, watch: &Watch, reading: Reading) -> Result<()> {
         );
         tx.alert_about(blame, "low_balance", &format!("{} {since}", seen.watch), &message)?;
         if let Some(terms) = &watch.top_up {
-            top_up(tx, watch, terms, &mut seen, asked_at)?;
+            to_bridge = top_up(tx, watch, terms, &mut seen, asked_at)?;
         }
     }
     if seen != last_seen {
         tx.put(&seen)?;
     }
-    Ok(())
+    Ok(to_bridge)
 }
 
 async fn mined_count(chain: &dyn Chain, wallet: &AccountId) -> Result<Option<u64>> {
@@ -185,5 +273,9 @@ pub async fn look_at(
         symbol: token.symbol,
         network_key: network.key().into(),
     };
-    payments.ledger.run(move |tx| record(tx, &watch, reading)).await
+    let recorded = watch.clone();
+    match payments.ledger.run(move |tx| record(tx, &recorded, reading)).await? {
+        Some(amount) => bridge_top_up(payments, watch, amount, asked_at).await,
+        None => Ok(()),
+    }
 }

@@ -9,12 +9,14 @@ use agentpay_protocol::intent::PaymentIntent;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::view::{ApprovalStatus, Status};
 use agentpay_protocol::{Code, Error, Result};
+use agentpay_rail::Rails;
 use jiff::{SignedDuration, Timestamp};
 use serde_json::json;
 use uuid::Uuid;
 
 use crate::principal::{actor_of, live_agent};
 use crate::retry::REPLAY_WINDOW;
+use crate::route_cost;
 use crate::votes::{self, Ballot, PASSWORD};
 use crate::{ending, work};
 
@@ -51,6 +53,7 @@ fn intent(tx: &Tx, payment: &Payment, reasons: &[String], expires_at: Timestamp)
         expires_at,
         agent: agent.map(|agent| agent.name.clone()),
         summary: payment.summary.clone(),
+        route_cost: Vec::new(),
         value_usd: action.value_usd(),
         network_id: (payment.summary.chain_id == 0).then(|| action.network.clone()),
         broadcast: payment.will_be_sent(),
@@ -65,10 +68,11 @@ fn intent(tx: &Tx, payment: &Payment, reasons: &[String], expires_at: Timestamp)
     }
 }
 
-fn new_request(tx: &Tx, payment: &Payment, question: &Question) -> Result<Approval> {
+fn new_request(tx: &Tx, rails: Rails, payment: &Payment, question: &Question) -> Result<Approval> {
     let settings = &tx.config().settings;
     let expires_at = tx.now.checked_add(settings.approval_lifetime.duration()).map_err(Error::internal)?;
-    let intent = json!(intent(tx, payment, question.reasons(), expires_at));
+    let route_cost = route_cost::shown(rails, settings, payment)?;
+    let intent = json!(PaymentIntent { route_cost, ..intent(tx, payment, question.reasons(), expires_at) });
     let mut approval =
         Approval::new(intent, question.reasons().to_vec(), question.quorums().to_vec(), expires_at);
     if settings.approval_url.is_some() {
@@ -79,13 +83,13 @@ fn new_request(tx: &Tx, payment: &Payment, question: &Question) -> Result<Approv
 }
 
 /// Makes the payment wait. One that comes back because the rules now ask for more keeps its votes.
-pub(crate) fn ask(tx: &mut Tx, payment: &mut Payment, question: &Question) -> Result<()> {
+pub(crate) fn ask(tx: &mut Tx, rails: Rails, payment: &mut Payment, question: &Question) -> Result<()> {
     if let Some(approval) = &mut payment.approval {
         approval.reasons = question.reasons().to_vec();
         approval.quorums = question.quorums().to_vec();
     } else {
         require_room_to_ask(tx, payment.action.payer.root())?;
-        let approval = new_request(tx, payment, question)?;
+        let approval = new_request(tx, rails, payment, question)?;
         // Asking again joins the request, and later fetches its payment, however long the person takes.
         if payment.replay_until.is_some() {
             payment.replay_until = approval.expires_at.checked_add(REPLAY_WINDOW).ok();

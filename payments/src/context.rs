@@ -6,6 +6,7 @@ use agentpay_protocol::account::AccountId;
 use agentpay_protocol::attempt::Price;
 use agentpay_protocol::payment_link::{LinkedToken, PaymentLink};
 use agentpay_protocol::plan::{Flow, FlowKind};
+use agentpay_protocol::route::{SHORTAGE, Shortage};
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::view::Summary;
 use agentpay_protocol::{Amount, Code, Error, Result, U256, Wei};
@@ -237,11 +238,17 @@ impl<'a> NetworkContext<'a> {
         need: U256,
         why: &str,
     ) -> Error {
-        let Token { symbol, decimals, .. } = self.token_at(token);
+        let Token { asset, symbol, decimals, .. } = self.token_at(token);
+        let shortage = Shortage {
+            network_id: asset.network,
+            asset_id: asset.id,
+            have_wei: Wei(have),
+            need_wei: Wei(need),
+        };
         let have = Amount::from_base(have, decimals);
         let need = Amount::from_base(need, decimals);
         let message = format!("the wallet has {have} {symbol} to spend, and needs {need}{why}");
         let hint = format!("send {symbol} to {} on {}", self.show(wallet), self.network.key());
-        Error::new(Code::InsufficientFunds, message).hint(hint)
+        Error::new(Code::InsufficientFunds, message).hint(hint).with_detail(SHORTAGE, shortage)
     }
 }

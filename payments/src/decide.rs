@@ -13,9 +13,10 @@ use crate::freeze::require_not_frozen;
 use crate::funds::require_funds;
 use crate::principal::{live_agent, require_scopes_for};
 use crate::quote::Quoted;
+use crate::route_cost;
 use crate::{
-    bills, cctp, ending, lost_payments, mandate, payees, reference, seller_history, swap_terms, treasury, votes,
-    work,
+    bills, cctp, ending, lost_payments, mandate, payees, reference, seller_history, swap_terms, treasury,
+    votes, work,
 };
 
 /// With this many payments of a wallet under way, they share a reading of the fees.
@@ -185,7 +186,8 @@ pub(crate) fn dry_run(tx: &Tx, rails: Rails, mut payment: Payment, quoted: &Quot
     };
     let steps = work::shown_steps(&config.settings, &payment);
     let bridge = cctp::bridge_view(&payment);
-    Ok(Forecast { steps, bridge, ..forecast(&config.rules, payment, decision) })
+    let route_cost = route_cost::shown(rails, &config.settings, &payment)?;
+    Ok(Forecast { route_cost, steps, bridge, ..forecast(&config.rules, payment, decision) })
 }
 
 /// Shows a decision on which nothing is done.
@@ -202,6 +204,7 @@ pub fn forecast(rules: &Rules, payment: Payment, decision: Decision) -> Forecast
         approval_reasons,
         rules: matching.iter().map(|rule| rule.name().into()).collect(),
         swap: swap_terms::shown_swap(&payment),
+        route_cost: Vec::new(),
         value_usd: payment.action.value_usd(),
         max_fee: payment.action.fee.map(|fee| fee.max_cost),
         summary: payment.summary,

@@ -8,7 +8,7 @@ use serde_json::json;
 
 use crate::principal::Principal;
 use crate::ticket::Ticket;
-use crate::{alerts, ending};
+use crate::{alerts, ending, prices};
 
 const HOLDERS_NAMED: u32 = 10;
 const HOLDERS: [(&[Stage], &str); 3] = [
@@ -77,8 +77,7 @@ fn hint(tx: &Tx, denied: &Payment, denial: &Error) -> Result<String> {
     }
     let mut hints = Vec::new();
     if violations.iter().any(|violation| violation.kind == NO_PRICE) {
-        let command = "agentpay admin token set-chain TOKEN NETWORK";
-        hints.push(format!("an admin can set a price with `{command}` and --par or --price-feed"));
+        hints.push(prices::how_to_set("TOKEN", "NETWORK"));
     }
     if violations.iter().any(|violation| violation.used.is_some()) {
         for (stages, mut advice) in HOLDERS {

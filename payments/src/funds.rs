@@ -9,6 +9,7 @@ use agentpay_protocol::view::Status;
 use agentpay_protocol::{Result, U256};
 use agentpay_rail::{Balance, GuardSource};
 
+use crate::claims;
 use crate::context::NetworkContext;
 use crate::quote::{Funding, Quoted};
 use crate::treasury;
@@ -83,6 +84,7 @@ pub fn require_funds(tx: &Tx, context: &NetworkContext, payment: &Payment, quote
         }
         _ => {}
     }
+    claims::require_unclaimed(tx, context, payment, &quote.balances)?;
     if quote.balances.is_empty() || !matches!(quote.plan, Plan::Transaction { .. }) {
         return Ok(());
     }

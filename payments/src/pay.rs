@@ -50,6 +50,7 @@ pub struct Payments {
     pub(crate) signing: Signing,
     /// By the scope of a channel.
     pub(crate) channel_turns: Arc<KeyedMutex<String>>,
+    pub(crate) route_turns: KeyedMutex<Lane>,
 }
 
 /// The payment that a request stands for.
@@ -89,6 +90,7 @@ impl Payments {
             quoter,
             signing,
             channel_turns: Arc::default(),
+            route_turns: KeyedMutex::default(),
         }
     }
 
@@ -127,7 +129,7 @@ impl Payments {
             reference::note(tx, &payment)?;
             let written = match decided {
                 Decided::NeedsPeople(question) => {
-                    approval::ask(tx, &mut payment, &question)?;
+                    approval::ask(tx, rails, &mut payment, &question)?;
                     None
                 }
                 // 4. Record.
@@ -281,7 +283,7 @@ impl Payments {
                 Err(error) => Err(self.refuse(ticket, None, error).await),
             };
         }
-        let mut found = match self.pay_draft(&ticket, draft.clone(), again).await {
+        let mut found = match Box::pin(self.pay_or_route(&ticket, &draft, again)).await {
             Ok(found) => found,
             Err(error) => return Err(self.refuse(ticket, Some(draft), error).await),
         };
@@ -424,7 +426,7 @@ impl Payments {
 
     /// As [`Self::forecast`], and uses up the request's id.
     pub async fn dry_run(&self, ticket: &Ticket, draft: Payment) -> Result<Forecast> {
-        let forecast = self.forecast(draft).await;
+        let forecast = Box::pin(self.forecast_or_route(draft)).await;
         ticket.run_once(&self.ledger, |_| forecast).await
     }
 
@@ -433,7 +435,9 @@ impl Payments {
         if error.payment_id.is_some() {
             return error;
         }
-        denial::refuse(&self.ledger, ticket, draft, error).await
+        let principal = ticket.principal.clone();
+        let error = denial::refuse(&self.ledger, ticket, draft, error).await;
+        Box::pin(self.with_advice(&principal, error)).await
     }
 }
 

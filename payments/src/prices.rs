@@ -25,6 +25,11 @@ pub fn source_of(rails: Rails, settings: &Settings, asset: &Asset) -> Option<Pri
     }
 }
 
+pub(crate) fn how_to_set(token: &str, network: &str) -> String {
+    let command = format!("agentpay admin token set-chain {token} {network} --price-feed ADDRESS");
+    format!("an admin sets a price with `{command}`, or with --par if the token is a dollar")
+}
+
 /// Dollars for one whole token. A price that is missing or cannot be used is a denial.
 pub async fn usd_price(
     networks: &Networks,
@@ -43,9 +48,7 @@ pub async fn usd_price(
         let network = context.network.key();
         let message = format!("{} on {network} has no price in dollars: {why}", token.symbol);
         let key = token.keys.last().map_or("TOKEN", String::as_str);
-        let hint = format!(
-            "an admin can run `agentpay admin token set-chain {key} {network}` with --par or --price-feed"
-        );
+        let hint = how_to_set(key, network);
         Error::denied(vec![Violation::new(BUILT_IN, NO_PRICE, message)]).hint(hint)
     })
 }

@@ -93,6 +93,8 @@ pub enum Need {
     TypedData,
     /// For what the agent has not bought.
     SignIn,
+    /// Swapping or bridging first what the payment lacks.
+    Route,
 }
 
 /// A proof to a seller that the wallet holds its account. It moves nothing.

@@ -195,6 +195,7 @@ fn default_denials(action: &Action, cases: &[Case]) -> Vec<Violation> {
             Need::ContractCreation => ("allow_contract_creation", "creating a contract".into()),
             Need::MessageSigning => ("allow_message_signing", "signing a message".into()),
             Need::TypedData => ("allow_typed_data", "signing unknown typed data".into()),
+            Need::Route => ("allow_routes", "swapping or bridging what a payment lacks".into()),
             Need::SignIn => ("allow_sign_in", "signing in for what this agent has not bought".into()),
         };
         violations.push(Violation::new(BUILT_IN, kind, format!("{what} needs a rule with {kind}")));
@@ -212,7 +213,9 @@ fn default_asks(action: &Action, standings: &[Standing]) -> Vec<String> {
         Need::UnlimitedAllowance => Some("no limit can bound an unlimited allowance".into()),
         Need::Delegation => Some("no limit can bound a delegate, which controls the whole wallet".into()),
         Need::TypedData => Some("no limit can bound typed data that the daemon does not know".into()),
-        Need::Call { .. } | Need::ContractCreation | Need::MessageSigning | Need::SignIn => None,
+        Need::Call { .. } | Need::ContractCreation | Need::MessageSigning | Need::SignIn | Need::Route => {
+            None
+        }
     });
     let noted = [&action.doubt, &action.caution, &action.outdated_name].into_iter().flatten().cloned();
     lookalikes.chain(unbounded).chain(noted).collect()

@@ -7,7 +7,9 @@ use agentpay_protocol::{Amount, Period};
 
 use crate::calendar::Calendar;
 use crate::scope::{Among, Scope, admits};
-use crate::{Asset, Entry, Footprint, Limit, Measure, Meter, MeterId, Need, Payer, Pool, Source, UnitPrice};
+use crate::{
+    Action, Asset, Entry, Footprint, Limit, Measure, Meter, MeterId, Need, Payer, Pool, Source, UnitPrice,
+};
 
 #[derive(Clone, Debug)]
 pub struct Rule {
@@ -257,6 +259,13 @@ impl Rules {
     pub fn matching_any_token(&self, footprint: &Footprint) -> Vec<&Rule> {
         let covers = |rule: &&Rule| rule.scope.recipients.is_none() && rule.scope.covers_request(footprint);
         self.iter().filter(covers).collect()
+    }
+
+    /// The rules that let the action swap or bridge what it lacks. It may take the tokens that they cover.
+    pub fn allowing_routes(&self, action: &Action) -> Vec<&Rule> {
+        let mut rules = self.matching(&action.footprint());
+        rules.retain(|rule| rule.permits.contains(&Need::Route) && rule.can_grant_to(&action.payer));
+        rules
     }
 
     /// The rules that let the payer sign in for what it has not bought.

@@ -166,6 +166,7 @@ rule_spec! {
     allow_contract_creation: bool,
     allow_message_signing: bool,
     allow_typed_data: bool,
+    allow_routes: bool,
     allow_sign_in: bool,
     deny_sign_in: bool,
 }

@@ -141,6 +141,13 @@ impl Error {
         Self { hint: Some(hint.into()), ..self }
     }
 
+    /// Keeps the details that it has.
+    #[must_use]
+    pub fn with_detail(mut self, key: &str, value: impl Serialize) -> Self {
+        self.details.get_or_insert_default()[key] = serde_json::json!(value);
+        self
+    }
+
     /// For a limit that is counted by the day.
     #[must_use]
     pub fn until_tomorrow(self) -> Self {

@@ -18,6 +18,9 @@ pub struct PaymentIntent {
     /// The agent's name.
     pub agent: Option<String>,
     pub summary: Summary,
+    /// The most that its swaps and bridges can cost on top of the payment, with their gas.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub route_cost: Vec<crate::route::Sum>,
     /// Its value when it was asked for, if a rule in dollars covers its token.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub value_usd: Option<Amount>,

@@ -41,6 +41,7 @@ pub mod price;
 pub mod purchase;
 pub mod reconcile;
 pub mod reply;
+pub mod route;
 pub mod schema;
 pub mod sdk_folder;
 pub mod services;

@@ -115,6 +115,9 @@ pub struct WatchTerms {
 pub struct TopUp {
     /// The treasury wallet.
     pub from: String,
+    /// Where that wallet's money is, if it has to be bridged.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub from_network: Option<String>,
     pub amount: Amount,
     pub daily_cap: Amount,
 }

@@ -306,6 +306,9 @@ pub struct Forecast {
     pub max_fee: Option<Amount>,
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub steps: Vec<Step>,
+    /// The most that its swaps and bridges can cost on top of the payment, with their gas.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub route_cost: Vec<crate::route::Sum>,
     /// Its value now, if a rule in dollars covers its token.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub value_usd: Option<Amount>,

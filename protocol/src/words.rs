@@ -7,6 +7,7 @@ use crate::Amount;
 use crate::account::HexBytes;
 use crate::family::Family;
 use crate::plan::PayeeTerms;
+use crate::route;
 use crate::text::printable;
 use crate::view::{ApprovalRequest, Step, Summary};
 
@@ -118,6 +119,9 @@ pub fn intent(intent: &Value) -> Vec<(&'static str, String)> {
     ];
     pairs.extend(public_memo.map(|text| ("public memo", text)));
     pairs.extend(steps(&serde_json::from_value::<Vec<Step>>(intent["steps"].clone()).unwrap_or_default()));
+    if let Ok(cost) = serde_json::from_value::<Vec<route::Sum>>(intent["route_cost"].clone()) {
+        pairs.push(("route cost", route::cost_in_words(&cost)));
+    }
     pairs.push(("why held", cell(&intent["reasons"])));
     pairs
 }

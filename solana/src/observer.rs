@@ -13,10 +13,10 @@ use async_trait::async_trait;
 use solana_address::Address;
 use uuid::Uuid;
 
+use crate::cctp;
 use crate::jupiter;
 use crate::landed::Landed;
 use crate::movements::Movements;
-use crate::cctp;
 use crate::node::{Commitment, Listing, Node, STATUSES_PER_CALL, Status, Tip};
 use crate::proof::{Finding, Others, Wanted};
 use crate::transaction::{Transfer, marker};

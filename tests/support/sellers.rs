@@ -28,10 +28,13 @@ impl Serving {
 
     /// Sells at `/v1`, `/v2`, `/mpp`, `/permit2`, `/upto` and `/parsed`, for Alice.
     pub fn official_seller(world: &World, price: &str) -> Self {
-        let chain_id =
-            u64::from_str_radix(&text(&world.chain.rpc("eth_chainId", json!([])))[2..], 16).unwrap();
+        Self::official_seller_on(world, &world.chain, price)
+    }
+
+    pub fn official_seller_on(world: &World, chain: &Anvil, price: &str) -> Self {
+        let chain_id = u64::from_str_radix(&text(&chain.rpc("eth_chainId", json!([])))[2..], 16).unwrap();
         let terms = json!({
-            "rpc": world.chain.url(),
+            "rpc": chain.url(),
             "chainId": chain_id,
             "token": TOKEN,
             "name": "Sandbox Dollar",

@@ -130,6 +130,12 @@ fn if_stopped(payment: Option<&Payment>, advice: RetryAdvice) -> Output {
     advice.add_to(stopped, payment).into()
 }
 
+/// The daemon has waited for minutes, and the money for the purchase is still being swapped or bridged.
+fn waits_for_route(fetched: &Fetched) -> bool {
+    let is_unsigned = fetched.payment.as_ref().is_some_and(|payment| payment.status == Status::Approved);
+    is_unsigned && fetched.failure.as_ref().is_some_and(|why| why.detail::<bool>("still_coming").is_some())
+}
+
 /// Makes the request, and again once a person has approved its price.
 fn send(client: &mut Client, mut fetch: Fetch, approval_timeout: Duration, as_json: bool) -> Result<Fetched> {
     let advice = RetryAdvice { has_idempotency_key: fetch.idempotency_key.is_some(), again: fetch.again };
@@ -144,6 +150,10 @@ fn send(client: &mut Client, mut fetch: Fetch, approval_timeout: Duration, as_js
         let fetched = client.fetch(&fetch).map_err(|error| advice.add_if_outcome_unknown(error))?;
         let Some(payment) = &fetched.payment else { return Ok(fetched) };
         waiter.remember(payment);
+        if fetch.timeout_seconds.is_none() && waits_for_route(&fetched) {
+            fetch.payment_id = Some(payment.payment_id);
+            continue;
+        }
         if payment.status != Status::PendingApproval {
             return Ok(fetched);
         }

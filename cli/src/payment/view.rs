@@ -6,7 +6,7 @@ use agentpay_protocol::shown::{self, Style, is_unsent};
 use agentpay_protocol::swap::SwapView;
 use agentpay_protocol::text::quoted;
 use agentpay_protocol::view::{Forecast, Outcome, Payment, SIGN_IN, Status, Transaction};
-use agentpay_protocol::{Amount, Code, Error, words};
+use agentpay_protocol::{Amount, Code, Error, route, words};
 use jiff::Timestamp;
 
 use crate::output::{Output, render};
@@ -245,6 +245,7 @@ pub fn dry_run(forecast: &Forecast) -> Output {
     ];
     fields.extend(swap_fields(forecast.swap.as_ref(), &forecast.summary.asset, false, false));
     fields.extend(words::steps(&forecast.steps));
+    fields.push(("route cost", route::cost_in_words(&forecast.route_cost)));
     fields.push(("why held", forecast.approval_reasons.join("; ")));
     fields.push(("rules", forecast.rules.join(", ")));
     let details = render::fields(&fields);

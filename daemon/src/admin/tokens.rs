@@ -1,7 +1,7 @@
 //! Changes to tokens and their limits.
 
 use agentpay_ledger::{Network, SavedPrice, Settings, Token};
-use agentpay_payments::names;
+use agentpay_payments::{names, prices};
 use agentpay_policy::{Asset, List, RuleSpec, Source};
 use agentpay_protocol::admin::{TokenChange, TokenLimit};
 use agentpay_protocol::admin_reply::{Removed, TokenView};
@@ -85,6 +85,10 @@ pub fn set_token(
     settings.tokens.push(token.clone());
     set_limits(settings, &network, &token, &key, &change, warnings);
     if let Some(price) = &change.price {
+        let had_feed = matches!(prices::source_of(RAILS, settings, &token.asset), Some(PriceSource::Feed(_)));
+        if had_feed && matches!(price, PriceChange::Par) {
+            warnings.push(format!("{} had a price feed, and now counts as one dollar", token.symbol));
+        }
         set_price(settings, &token.asset, price)?;
     }
     views::token(settings, &token, &key)

@@ -231,6 +231,9 @@ pub fn watch(settings: &Settings, watch: &Watch) -> WatchView {
         below: watch.below,
         every: watch.every,
         top_up_from: top_up.map(|top_up| wallet_name(settings, &top_up.from)),
+        top_up_network: top_up
+            .and_then(|top_up| top_up.from_network.as_ref())
+            .map(|id| settings.network(id).map_or(id.as_str(), Network::key).into()),
         top_up_amount: top_up.map(|top_up| top_up.amount),
         daily_cap: top_up.map(|top_up| top_up.daily_cap),
     }

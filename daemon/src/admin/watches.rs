@@ -9,6 +9,7 @@ use agentpay_protocol::{Error, Period, Result};
 use super::edit::Edit;
 use super::views;
 use crate::rails;
+use crate::watch::bridged_token;
 
 const WATCH_EVERY: Period = Period::from_seconds(60);
 
@@ -17,14 +18,23 @@ fn checked_top_up(settings: &Settings, top_up: TopUp, wallet: &str, token: &Toke
     top_up.amount.to_base(token.decimals)?;
     top_up.daily_cap.to_base(token.decimals)?;
     let from = names::wallet(settings, Some(&top_up.from))?.account.clone();
-    if from == wallet {
-        return Err(Error::invalid("a wallet cannot top itself up").hint("give another wallet with --from"));
+    let mut from_network = None;
+    if let Some(name) = &top_up.from_network {
+        let network = names::network(settings, name)?;
+        if network.id != token.asset.network {
+            bridged_token(settings, &network.id, &token.asset)?;
+            from_network = Some(network.id.clone());
+        }
+    }
+    if from == wallet && from_network.is_none() {
+        return Err(Error::invalid("a wallet cannot top itself up on one network")
+            .hint("give another wallet with --from, or another network with --from-network"));
     }
     if top_up.amount.is_zero() || top_up.amount > top_up.daily_cap {
         let message = format!("a top-up of {} is not between zero and its daily cap", top_up.amount);
         return Err(Error::invalid(message).hint("give an --amount above zero and at most --daily-cap"));
     }
-    Ok(TopUp { from, ..top_up })
+    Ok(TopUp { from, from_network, ..top_up })
 }
 
 impl Edit<'_> {

@@ -23,13 +23,13 @@ use super::exchange::Sellers;
 use super::failures::{TURNED_DOWN, paid_request_failed};
 use super::nonce_turns::{NonceTurn, NonceTurns};
 use super::prepaid::{self, Prepared};
-use super::present::{out_of_time, present};
+use super::present::{failed, out_of_time, present};
 use super::session::Sessions;
 use super::shares::Share;
 use super::sign_in::{self, SignIns};
 use super::time_limits::Wait;
 use super::tool::Tool;
-use super::{aftermath, approval, choose};
+use super::{aftermath, approval, choose, funding};
 use crate::nodes::Connector;
 use crate::patience::unless_left;
 
@@ -143,7 +143,7 @@ impl Buyer {
         }
         *refused = Some(draft.clone());
         let mut nonce_turn = self.nonce_turns.take_to_sign(&errand, &draft).await?;
-        let found = self.payments.pay_draft(ticket, draft, errand.fetch.again).await?;
+        let found = Box::pin(self.payments.pay_or_route(ticket, &draft, errand.fetch.again)).await?;
         // Any other may yet have to be signed, in a turn of its own.
         if !found.is_new || found.payment.guard.is_none() {
             nonce_turn = NonceTurn::default();
@@ -250,6 +250,15 @@ impl Buyer {
             return Ok(marked(out_of_time(&self.sellers, errand, id).await?, is_replayed));
         };
         let mut payment = self.payments.ledger.run(move |tx| tx.payment(id)).await?;
+        if funding::is_awaited(&payment) {
+            choose::require_within_max_amount(errand, &payment)?;
+            payment = Box::pin(funding::wait_for_route(&self.payments, &self.sellers, errand, payment, wait))
+                .await?;
+        }
+        if funding::is_awaited(&payment) {
+            let failure = funding::still_under_way(errand, &payment);
+            return Ok(marked(failed(&self.payments.ledger, &payment, None, failure)?, is_replayed));
+        }
         let kept = self.kept_answer(errand, &payment).await?;
         let was_cleared = payment.stage() == Stage::Cleared;
         let mut nonce_turn = NonceTurn::default();

@@ -14,7 +14,10 @@ use uuid::Uuid;
 use super::challenge::Challenge;
 use super::draft::draft_for;
 use super::errand::Errand;
+use super::funding;
 use super::network::network_of;
+
+const MOST_OFFERS_ROUTED: usize = 4;
 
 pub fn require_within_max_amount(errand: &Errand, draft: &Payment) -> Result<()> {
     errand.fetch.conditions.check(&draft.summary, draft.action.service.as_deref().unwrap_or_default())?;
@@ -92,7 +95,8 @@ async fn try_out(payments: &Payments, errand: &Errand, draft: &Payment, is_alone
     Ok(decision)
 }
 
-/// The cheapest that is allowed and can be funded; failing that, the cheapest that a person can approve.
+/// The cheapest that is allowed and can be funded; failing that, the cheapest that a person can approve;
+/// and failing that, the cheapest that a route can fund.
 /// `refused` gets the draft that an error is about.
 pub async fn choose(
     payments: &Payments,
@@ -104,12 +108,14 @@ pub async fn choose(
     let is_alone = drafts.cheapest_first.len() == 1 && challenge.offers.sessions.is_empty();
     let mut for_a_person = None;
     let mut first_denied = None;
+    let mut unfunded = Vec::new();
     for draft in drafts.cheapest_first {
         match try_out(payments, errand, &draft, is_alone).await {
             Ok(Outcome::Allow) => return Ok(draft),
             Ok(_) if for_a_person.is_none() => for_a_person = Some(draft),
             // Another offer would be a second payment.
             Err(error) if error.code == Code::AlreadyPaid => return Err(error),
+            Err(error) if payments.may_route(&draft, &error) => unfunded.push(draft),
             Err(error) if first_denied.is_none() => first_denied = Some((draft, error)),
             Ok(_) | Err(_) => {}
         }
@@ -117,7 +123,14 @@ pub async fn choose(
     if let Some(draft) = for_a_person {
         return Ok(draft);
     }
-    if let Some((draft, error)) = first_denied {
+    let mut first_unrouted = None;
+    for draft in unfunded.into_iter().take(MOST_OFFERS_ROUTED) {
+        match Box::pin(payments.forecast_or_route(draft.clone())).await {
+            Ok(_) => return Ok(draft),
+            Err(error) => first_unrouted = first_unrouted.or(Some((draft, error))),
+        }
+    }
+    if let Some((draft, error)) = first_unrouted.or(first_denied) {
         if !errand.fetch.dry_run {
             *refused = Some(draft);
         }
@@ -152,7 +165,7 @@ pub async fn sign_approved(
     let renewed = drafts.into_iter().find(|draft| asks_for_the_same(draft, &approved));
     let id = approved.id;
     let payment = payments.ledger.run(move |tx| renew(tx, id, renewed)).await?;
-    payments.sign_cleared(payment).await
+    funding::sign_cleared(payments, payment).await
 }
 
 fn renew(tx: &mut Tx, id: Uuid, renewed: Option<Payment>) -> Result<Payment> {

@@ -14,6 +14,7 @@ mod errand;
 mod exchange;
 mod failures;
 mod fingerprint;
+mod funding;
 mod network;
 mod nonce_turns;
 mod permit2;

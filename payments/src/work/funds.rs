@@ -37,21 +37,28 @@ impl Needs {
     }
 
     /// What a payment is funded with is not there yet. Its own quote looks for that later.
-    fn add_own(&mut self, networks: &Networks, draft: &Payment) -> Result<()> {
-        if draft.steps().iter().any(|step| step.role == StepRole::Funding) {
-            return Ok(());
+    fn add_own(&mut self, networks: &Networks, draft: &Payment, is_funded: bool) -> Result<()> {
+        if !is_funded {
+            self.add_transfers(draft);
         }
-        self.add_transfers(draft);
-        self.add_fee(networks, draft)
+        let sends_coin =
+            matches!(&draft.plan, Some(Plan::Transaction { message, .. }) if !message.value.is_zero());
+        if is_funded && sends_coin { Ok(()) } else { self.add_fee(networks, draft) }
     }
 
     fn add_steps(&mut self, networks: &Networks, head: &Payment) -> Result<()> {
+        let mut is_funded = false;
         for step in head.steps().iter().filter(|step| step.is_unstarted()) {
-            self.add_own(networks, &step.draft)?;
+            self.add_own(networks, &step.draft, is_funded || has_funding(&step.draft))?;
             self.add_steps(networks, &step.draft)?;
+            is_funded |= step.role == StepRole::Funding;
         }
         Ok(())
     }
+}
+
+fn has_funding(draft: &Payment) -> bool {
+    draft.steps().iter().any(|step| step.role == StepRole::Funding)
 }
 
 fn native_fee(networks: &Networks, draft: &Payment) -> Result<U256> {
@@ -79,7 +86,7 @@ fn promised(tx: &Tx, head: &Payment) -> Result<Vec<Payment>> {
 pub(crate) async fn require_funds(ledger: &Ledger, networks: &Networks, head: &Payment) -> Result<()> {
     let mut needs = Needs::default();
     if head.waits_for_steps() {
-        needs.add_own(networks, head)?;
+        needs.add_own(networks, head, has_funding(head))?;
     }
     needs.add_steps(networks, head)?;
     let own = head.clone();

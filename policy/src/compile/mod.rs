@@ -328,6 +328,7 @@ impl Compiler<'_> {
             (spec.allow_contract_creation, Need::ContractCreation),
             (spec.allow_message_signing, Need::MessageSigning),
             (spec.allow_typed_data, Need::TypedData),
+            (spec.allow_routes, Need::Route),
             (spec.allow_sign_in, Need::SignIn),
         ];
         let mut permits: Vec<Need> =

@@ -75,6 +75,8 @@ pub struct WatchView {
     pub below: Amount,
     pub every: Period,
     pub top_up_from: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub top_up_network: Option<String>,
     pub top_up_amount: Option<Amount>,
     pub daily_cap: Option<Amount>,
 }

@@ -143,6 +143,8 @@ export interface Forecast extends Summary, Partial<Swap> {
   steps?: Step[];
   bridge?: Bridge;
   max_fee: string | null;
+  /** The most that swapping or bridging what it lacks can cost. */
+  route_cost?: { network: string; asset: string; amount: string; value_usd?: string }[];
   value_usd?: string;
 }
 

@@ -10,8 +10,17 @@ use crate::network::NetworkFlag;
 use crate::output::Output;
 use crate::settings::{show_change, show_list};
 
-const KEYS: [&str; 8] =
-    ["wallet", "network", "asset", "below", "every", "top_up_from", "top_up_amount", "daily_cap"];
+const KEYS: [&str; 9] = [
+    "wallet",
+    "network",
+    "asset",
+    "below",
+    "every",
+    "top_up_from",
+    "top_up_network",
+    "top_up_amount",
+    "daily_cap",
+];
 
 #[derive(Args)]
 pub struct Balance {
@@ -40,6 +49,9 @@ pub enum Watch {
         /// Top it up from this wallet
         #[arg(long, value_name = "WALLET", requires_all = ["amount", "daily_cap"])]
         from: Option<String>,
+        /// Bridge each top-up from this network. --from may then be the watched wallet itself
+        #[arg(long, value_name = "NETWORK", requires = "from")]
+        from_network: Option<String>,
         /// The amount of each top-up
         #[arg(long, requires = "from")]
         amount: Option<Amount>,
@@ -66,9 +78,11 @@ pub fn run(mut client: Client, command: Watch) -> Result<Output> {
             let terms = unwatched(&mut client, balance)?;
             show_change(client, Change::SetWatch(terms), "Removed.", &["network"])
         }
-        Watch::Set { balance, below, every, from, amount, daily_cap } => {
+        Watch::Set { balance, below, every, from, from_network, amount, daily_cap } => {
             let top_up = match (from, amount, daily_cap) {
-                (Some(from), Some(amount), Some(daily_cap)) => Some(TopUp { from, amount, daily_cap }),
+                (Some(from), Some(amount), Some(daily_cap)) => {
+                    Some(TopUp { from, from_network, amount, daily_cap })
+                }
                 _ => None,
             };
             let terms = WatchTerms { below: Some(below), every, top_up, ..unwatched(&mut client, balance)? };

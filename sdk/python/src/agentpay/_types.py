@@ -192,7 +192,18 @@ class _Forecast(_Summary):
     max_fee: str | None
 
 
+class _Sum(TypedDict):
+    network: str
+    asset: str
+    amount: str
+
+
+class Sum(_Sum, total=False):
+    value_usd: str
+
+
 class Forecast(_Forecast, _Swap, total=False):
+    route_cost: list[Sum]  # The most that swapping or bridging what it lacks can cost.
     value_usd: str
     steps: list[Step]
     bridge: Bridge
