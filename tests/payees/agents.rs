@@ -3,6 +3,7 @@
 use base64::prelude::{BASE64_STANDARD, Engine};
 
 use super::{CAROL, OWN_SERVER, send};
+use crate::support::cctp::Bridged;
 use crate::support::*;
 
 const IDENTITIES: &str = "0x8004a818bfb912233c491871b3d84c89a494bd9e";
@@ -11,16 +12,20 @@ const DAVE: &str = "0xda7e000000000000000000000000000000000da7";
 const STRANGER: &str = "0x5700000000000000000000000000000000000057";
 const FIRST: &str = "erc8004:local:0";
 
-/// Alice has registered the agent 0.
 fn world(uri: &str) -> World {
     let world = World::new();
+    register_alice(&world, uri);
+    world
+}
+
+/// As the agent 0.
+fn register_alice(world: &World, uri: &str) {
     world.chain.place("IdentityRegistry", IDENTITIES);
     world.chain.place("ReputationRegistry", REPUTATIONS);
     world
         .chain
         .rpc("anvil_setStorageAt", json!([REPUTATIONS, "0x0", format!("0x{:0>64}", &IDENTITIES[2..])]));
     send(&world.chain, ALICE, IDENTITIES, &format!("register(string) {uri}"));
-    world
 }
 
 /// `score` is its value and its decimals.
@@ -210,4 +215,23 @@ fn the_wallet_registers_itself_once_if_a_rule_allows_that_call() {
     assert_eq!(text(&shown["address"]).to_lowercase(), world.address);
     assert_eq!((&shown["registration"]["file_says"]["name"], world.nonce()), (&json!("Ours"), 2));
     assert_eq!((world.used(), world.alerts()), ("0".into(), Vec::<String>::new()));
+}
+
+#[test]
+fn a_rule_for_one_network_also_holds_for_a_bridge_to_it() {
+    let pair = Bridged::with_limit("--daily 100");
+    register_alice(&pair, "ipfs://bafy");
+    pair.far.mint(TOKEN, &pair.address, "50");
+    let rule =
+        format!("[[rule]]\nnetwork = 'local'\nmin_reputation = {{ score = 80, reviewers = '{CAROL}' }}");
+    pair.apply(&rule).ok();
+    let bridge = |flags: &str| {
+        pair.run(&format!("bridge --network far --to-network local --token usd --amount 5 {flags}"))
+    };
+    bridge(&format!("--to {BOB}")).expect_denial("min_reputation");
+    bridge(&format!("--to {FIRST}")).expect_denial("min_reputation");
+    rate(&pair, CAROL, "90 0", "starred");
+    bridge(&format!("--to {FIRST}")).expect_status("confirmed");
+    bridge("").expect_status("confirmed");
+    assert_eq!([pair.holdings(ALICE), pair.holdings(&pair.address)], [["5", "0"], ["1005", "40"]]);
 }

@@ -3,6 +3,7 @@
 use rustix::process::Signal;
 
 use super::{CAROL, OWN_SERVER, approve, send};
+use crate::support::cctp::Bridged;
 use crate::support::solana::{SolanaWorld, new_address};
 use crate::support::*;
 
@@ -284,4 +285,24 @@ fn a_name_that_is_kept_off_chain_is_read_from_its_gateway_if_that_may_be_reached
     assert_eq!(posted, json!({ "sender": UNIVERSAL_RESOLVER, "data": question("post.base.eth") }));
     assert_eq!(visits[1].path, format!("/{UNIVERSAL_RESOLVER}/{}.json", question("get.base.eth")));
     assert_eq!(balances(&world), ["0", "6"]);
+}
+
+#[test]
+fn a_bridge_pays_the_names_address_on_its_destination_and_is_held_against_payments_there() {
+    let pair = Bridged::with_limit("--daily 100");
+    Ens::on(&pair.chain).set("alice.eth", CAROL);
+    let ens = Ens::on(&pair.far);
+    ens.set("alice.eth", ALICE);
+    let paid = pair.bridge("5", "--to alice.eth --idempotency-key k").expect_status("confirmed");
+    assert_eq!(paid["payee_name"], "alice.eth");
+
+    ens.set("alice.eth", BOB);
+    assert_eq!(pair.bridge("5", "--to ALICE.eth --idempotency-key k").ok()["payment_id"], paid["payment_id"]);
+    let waiting = pair.bridge("6", &format!("--to alice.eth {NO_WAIT}")).expect_status("pending_approval");
+    mentions(&waiting["approval_reasons"], "has changed");
+    pair.pay("1", "alice.eth").expect_status("confirmed");
+    assert_eq!(
+        [ALICE, BOB, CAROL].map(|account| pair.holdings(account)),
+        [["0", "5"], ["0", "0"], ["1", "0"]]
+    );
 }

@@ -21,7 +21,7 @@ pub struct BridgeOrder {
     token: Option<String>,
     /// In token units, such as "2.5". The fee comes out of it.
     amount: Amount,
-    /// An address or a contact on to_network. By default the wallet's own account.
+    /// An address, a contact or a name on to_network. By default the wallet's own account.
     to: Option<String>,
     /// Arrive in seconds, for a fee. Otherwise it takes about 20 minutes.
     fast: Option<bool>,

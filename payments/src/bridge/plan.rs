@@ -16,6 +16,7 @@ use crate::cctp::{end_on, mint_step};
 use crate::context::NetworkContext;
 use crate::freeze::require_unfrozen;
 use crate::pay::{Paid, Payments};
+use crate::payees;
 use crate::resolve::base_units;
 use crate::ticket::Ticket;
 
@@ -172,7 +173,13 @@ impl Route<'_> {
 
 impl Payments {
     /// An agent's request.
-    pub(crate) async fn bridge(&self, ticket: Ticket, spend: Spend) -> Result<Paid> {
+    pub(crate) async fn bridge(&self, ticket: Ticket, mut spend: Spend) -> Result<Paid> {
+        // A retry is known by the request's words. A malformed name is refused with the plan.
+        if let Operation::Bridge { to: Some(to), .. } = &mut spend.operation
+            && let Ok(Some(name)) = payees::name_in(&self.networks, to)
+        {
+            *to = name;
+        }
         let plan = self.plan_as_asked(&ticket, &spend);
         self.pay_planned(ticket.clone(), &spend, Box::pin(plan)).await
     }
@@ -188,15 +195,29 @@ impl Payments {
         let source = NetworkContext::named(self.networks.rails, settings, &spend.network)?;
         let destination = NetworkContext::named(self.networks.rails, settings, to_network)?;
         let token = source.token(token)?;
+        let payer = settings.payer(agent);
+        let mut named = None;
+        let mut recipient = None;
+        if let Some(typed) = to {
+            named = payees::look_up(&self.ledger, &self.networks, destination.network, typed, &payer).await?;
+            recipient = Some(match &named {
+                Some(payee) => payee.account.clone(),
+                None => destination.address(typed)?,
+            });
+        }
         let terms = BridgeTerms {
             to_network: destination.network.id.clone(),
-            recipient: to.as_deref().map(|typed| destination.address(typed)).transpose()?,
+            recipient,
             amount: BridgeAmount::Sent(base_units(*amount, &token)?),
             fast: *fast,
             max_fee: max_fee.map(|fee| fee.to_base(token.decimals)).transpose()?,
             from: token.asset,
         };
-        self.plan_bridge(settings.payer(agent), Some(agent.id), &terms).await
+        let mut draft = self.plan_bridge(payer, Some(agent.id), &terms).await?;
+        if let Some(payee) = named {
+            payees::attach(self.networks.rails, &mut draft, &payee.name, payee.account.as_str());
+        }
+        Ok(draft)
     }
 
     async fn route<'a>(&self, from: Side<'a>, to: Side<'a>, asked: &BridgeTerms) -> Result<Route<'a>> {

@@ -113,7 +113,7 @@ export interface BridgeQuoteOptions {
   amount: string;
   /** The first network's USDC; "usdc" by default. */
   token?: string;
-  /** An address or a contact on `toNetwork`. By default the wallet's own account. */
+  /** An address, a contact or a name on `toNetwork`. By default the wallet's own account. */
   to?: string;
   /** Arrive in seconds, for a fee. Otherwise it takes about 20 minutes. */
   fast?: boolean;
@@ -135,7 +135,7 @@ export interface WaitOptions {
 export interface BillOptions {
   network?: string;
   token?: string;
-  /** An address or a contact. */
+  /** An address, a contact, or an ENS or ERC-8004 name. */
   to?: string;
   amount?: string;
   /** The payee's invoice number. */

@@ -21,7 +21,7 @@ pub struct Bridge {
     token: String,
     #[command(flatten)]
     quantity: AmountFlags,
-    /// An address or a contact on --to-network [default: the wallet's own account]
+    /// An address, a contact or a name on --to-network [default: the wallet's own account]
     #[arg(long)]
     to: Option<String>,
     /// Arrive in seconds, for a fee that comes out of the amount. Otherwise it takes about 20 minutes

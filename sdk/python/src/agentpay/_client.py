@@ -160,7 +160,7 @@ class AgentPay:
         idempotency_key: str | None = None,
         wait: float = 0,
     ) -> Payment:
-        """Sends a token to an address or a contact. On Tempo or Solana, `public_memo` goes on the chain."""
+        """Sends a token to an address, a contact or a name. On Tempo or Solana, `public_memo` is public."""
         body = dict(network=network, token=token, to=to, amount=_amount(amount), public_memo=public_memo)
         labels = dict(memo=memo, reference=reference, category=category, metadata=metadata and dict(metadata))
         return self._spend("transfers", {**body, **labels}, idempotency_key, wait)
