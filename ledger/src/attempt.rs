@@ -28,6 +28,9 @@ pub struct Attempt {
     pub price: Price,
     #[serde(with = "const_hex::serde::no_prefix")]
     pub payload: Vec<u8>,
+    /// The whole transaction, where the payload has only its hash.
+    #[serde(default, with = "const_hex::serde::no_prefix", skip_serializing_if = "Vec::is_empty")]
+    pub envelope: Vec<u8>,
     pub recorded_at: Timestamp,
     pub signed: Option<Signed>,
     pub offered: bool,
@@ -42,11 +45,17 @@ impl Attempt {
             guard,
             price,
             payload,
+            envelope: Vec::new(),
             recorded_at: now,
             signed: None,
             offered: false,
             refused: false,
         }
+    }
+
+    /// The bytes as the rail built them.
+    pub fn built(&self) -> &[u8] {
+        if self.envelope.is_empty() { &self.payload } else { &self.envelope }
     }
 }
 

@@ -19,7 +19,7 @@ use crate::nonce::{MAX_RIVALS, NonceAllocator};
 use crate::outside::nonces::save_mined_count;
 use crate::principal::actor_of;
 use crate::quote::{Funding, Quoted};
-use crate::{alerts, deposits, float, names, payees, reserve, seller_history, shares, work};
+use crate::{alerts, deposits, float, names, payees, replace, reserve, seller_history, shares, work};
 
 /// Keeps what a trusted node has said. It may change the settings, so it comes before the decision.
 pub fn note_readings(tx: &mut Tx, rails: Rails, payment: &Payment, quoted: &Quoted) -> Result<()> {
@@ -118,7 +118,7 @@ fn first_attempt(
         Plan::Transaction { .. } => {
             let config = tx.config();
             let network = names::stored_network(&config.settings, &payment.action.network)?;
-            rail.build(&BuildRequest {
+            let request = BuildRequest {
                 network,
                 payment: payment.id,
                 plan,
@@ -128,7 +128,8 @@ fn first_attempt(
                 fee_token: quoted.quote.fee_token.as_ref(),
                 recipe: &quoted.quote.recipe,
                 enclosed: None,
-            })?
+            };
+            return replace::build_attempt(rail, &request, tx.now);
         }
         Plan::Signature { payload, .. } => payload.0.clone(),
         Plan::Authorize { .. } => return Err(Error::internal("an authorization was not quoted")),

@@ -5,7 +5,8 @@ use agentpay_ledger::{Attempt, Payment, Tx, Uncommitted};
 use agentpay_policy::{Action, Fee, Purpose, Ruling, authorize};
 use agentpay_protocol::attempt::{Intention, Price};
 use agentpay_protocol::{Error, Result, Wei};
-use agentpay_rail::{BuildRequest, Rails};
+use agentpay_rail::{BuildRequest, Rail, Rails};
+use jiff::Timestamp;
 use serde_json::json;
 
 use crate::context::NetworkContext;
@@ -77,19 +78,29 @@ pub fn record_version(
         }
     };
     let guard = payment.guard.ok_or_else(|| Error::internal("the payment has no live attempt"))?;
-    let payload = context.rail.build(&BuildRequest {
+    let fee_token = context.token_paying_fee(&payment.action);
+    let request = BuildRequest {
         network: context.network,
         payment: payment.id,
         plan: payment.plan()?,
         intention,
         guard,
         price,
-        fee_token: context.token_paying_fee(&payment.action).as_ref(),
+        fee_token: fee_token.as_ref(),
         recipe: &[],
         enclosed: if intention == Intention::Pay { enclosed_signature(payment) } else { None },
-    })?;
-    let attempt = Attempt::new(intention, guard, price, payload, tx.now);
+    };
+    let attempt = build_attempt(context.rail, &request, tx.now)?;
     tx.record_replacement(permit, payment, attempt, context.max_fee(&price))
+}
+
+pub fn build_attempt(rail: &dyn Rail, request: &BuildRequest, now: Timestamp) -> Result<Attempt> {
+    let BuildRequest { intention, guard, price, .. } = *request;
+    let built = rail.build(request)?;
+    Ok(match rail.payload_of(&built) {
+        Some(payload) => Attempt { envelope: built, ..Attempt::new(intention, guard, price, payload, now) },
+        None => Attempt::new(intention, guard, price, built, now),
+    })
 }
 
 fn upkeep(context: &NetworkContext, payment: &Payment, price: Price) -> Action {

@@ -152,11 +152,11 @@ fn store(tx: &mut Tx, rails: Rails, arrival: Arrival) -> Result<Written> {
     }
 
     let rail = rails.of(&payment.action.network)?;
-    let newest = payment.attempts().last().map(|attempt| (attempt.intention, attempt.price));
-    let (intention, price) = newest.ok_or_else(|| Error::internal("the payment has no attempt"))?;
+    let newest = payment.attempts().last().ok_or_else(|| Error::internal("the payment has no attempt"))?;
+    let (intention, price) = (newest.intention, newest.price);
     let is_transaction = payment.sender() != Sender::Counterparty && intention != Intention::Enclose;
     let Assembled { hash, raw } = if is_transaction {
-        rail.assemble(recorded.payload(), &signature.0)?
+        rail.assemble(newest.built(), &signature.0)?
     } else {
         Assembled { hash: rail.digest(recorded.payload())?, raw: Vec::new() }
     };

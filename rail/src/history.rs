@@ -129,7 +129,7 @@ pub trait Outflows: Send + Sync {
 /// Something that the ledger has signed, as an explanation for tokens that others took.
 pub struct Permission<'a> {
     pub plan: &'a Plan,
-    /// The bytes that each of its attempts has signed.
+    /// The bytes of each of its attempts, as they were built.
     pub payloads: Vec<&'a [u8]>,
     /// What its receipt showed beyond the plan.
     pub found: &'a [Flow],

@@ -33,7 +33,7 @@ pub struct WatchedTransaction {
     pub plan: Plan,
     /// Those that may be mined, oldest first.
     pub versions: Vec<Version>,
-    /// The position of its newest attempt, and that one's bytes to sign. It may have no signature yet.
+    /// The position of its newest attempt, and that one's bytes as built. It may have no signature yet.
     pub attempt: usize,
     pub payload: Vec<u8>,
     /// What the ledger has been shown so far.

@@ -106,10 +106,15 @@ pub trait Rail: Send + Sync {
         Err(unsupported("treasuries"))
     }
 
-    /// The bytes to sign.
+    /// The bytes to sign, unless [`Self::payload_of`] gives others for them.
     fn build(&self, request: &BuildRequest) -> Result<Vec<u8>>;
 
-    /// Joins a transaction's recorded bytes with their signature.
+    /// What the key signs, where that has only a hash of the bytes that were built.
+    fn payload_of(&self, _built: &[u8]) -> Option<Vec<u8>> {
+        None
+    }
+
+    /// Joins the bytes that were built with their signature.
     fn assemble(&self, payload: &[u8], signature: &[u8]) -> Result<Assembled>;
 
     /// The id of signed bytes that are no transaction.

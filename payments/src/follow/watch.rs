@@ -164,7 +164,7 @@ pub fn watched_transaction(payment: &Payment) -> Result<WatchedTransaction> {
         plan: payment.plan()?.clone(),
         versions,
         attempt: payment.attempts().len().saturating_sub(1),
-        payload: payment.attempts().last().map(|attempt| attempt.payload.clone()).unwrap_or_default(),
+        payload: payment.attempts().last().map(|attempt| attempt.built().to_vec()).unwrap_or_default(),
         mined: payment.mined.clone(),
         signed_at_block: payment.signed_at_block,
     })

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, HashSet};
 
-use agentpay_ledger::{Lane, Payment, Settings, Stage, Tx};
+use agentpay_ledger::{Attempt, Lane, Payment, Settings, Stage, Tx};
 use agentpay_protocol::Result;
 use agentpay_rail::{Outflow, Outflows, Permission, ReadAhead};
 use uuid::Uuid;
@@ -39,7 +39,7 @@ pub fn id_of(view: &ChainView, outflow: &Outflow) -> Uuid {
 
 fn permit(outflows: &mut dyn Outflows, payment: &Payment) -> Result<()> {
     let found = payment.mined.as_ref().map(|mined| mined.findings.flows.as_slice()).unwrap_or_default();
-    let payloads = payment.attempts().iter().map(|attempt| attempt.payload.as_slice()).collect();
+    let payloads = payment.attempts().iter().map(Attempt::built).collect();
     outflows.permit(&Permission {
         plan: payment.plan()?,
         payloads,
