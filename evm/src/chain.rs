@@ -34,6 +34,7 @@ use crate::received::received;
 use crate::refusal::{classify, stated_minimum};
 use crate::simulate::estimate_gas;
 use crate::tempo;
+use crate::tempo::access_key::AccessKeys;
 use crate::tempo_transaction::Call;
 use crate::treasury::EvmTreasuries;
 use crate::uniswap;
@@ -42,7 +43,7 @@ use agentpay_rpc::RpcError;
 pub struct EvmChain {
     node: Node,
     history: EvmHistory,
-    treasuries: EvmTreasuries,
+    treasuries: Box<dyn Treasuries>,
     network: Network,
     caches: Arc<Caches>,
 }
@@ -50,7 +51,12 @@ pub struct EvmChain {
 impl EvmChain {
     pub fn new(node: Node, network: Network, caches: Arc<Caches>) -> Self {
         let history = EvmHistory::new(node.clone(), &network, Arc::clone(&caches));
-        let treasuries = EvmTreasuries::new(node.clone(), &network.id);
+        let treasuries: Box<dyn Treasuries> = if network.tempo {
+            let (network_id, caches) = (network.id.clone(), Arc::clone(&caches));
+            Box::new(AccessKeys { node: node.clone(), network_id, caches })
+        } else {
+            Box::new(EvmTreasuries::new(node.clone(), &network.id))
+        };
         Self { history, treasuries, node, network, caches }
     }
 }
@@ -173,7 +179,7 @@ impl Chain for EvmChain {
     }
 
     fn treasuries(&self) -> Option<&dyn Treasuries> {
-        if self.network.tempo { None } else { Some(&self.treasuries) }
+        Some(self.treasuries.as_ref())
     }
 
     fn cctp(&self) -> Result<&dyn CctpReader> {

@@ -6,9 +6,11 @@ use std::sync::Arc;
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::attempt::Price;
 use agentpay_protocol::network::Network;
+use agentpay_protocol::treasury::{Access, Source};
 use agentpay_protocol::{Error, Result, U256, Wei, plan, view};
 use agentpay_rail::{
-    ChainSpend, History, NativeTransfer, NonceHistory, Outflow, Outflows, ReadAhead, Recheck, Sighting,
+    ChainSpend, History, Lifetime, NativeTransfer, NonceHistory, Outflow, Outflows, ReadAhead, Recheck,
+    Sighting,
 };
 use alloy_primitives::Address;
 use async_trait::async_trait;
@@ -22,6 +24,8 @@ use crate::convert::{account, address, stored_flows, stored_receipt};
 use crate::node::{At, Node, Receipt, Sent};
 use crate::pulls::LoggedOutflows;
 use crate::search::{self, Scan};
+use crate::tempo::keychain;
+use crate::tempo_transaction::VALIDITY_SECONDS;
 use crate::{effects, outflows, uniswap};
 use agentpay_rpc::RpcError;
 
@@ -29,6 +33,7 @@ pub struct EvmHistory {
     node: Node,
     network_id: String,
     confirmations: u64,
+    is_tempo: bool,
     caches: Arc<Caches>,
 }
 
@@ -43,9 +48,29 @@ fn allowance_set_by(sent: &Sent, receipt: &Receipt) -> Option<Flow> {
     (is_own_allowance && effects::shows(&receipt.logs, &flow)).then_some(flow)
 }
 
+/// What the wallet's key did as an access key of the owner's.
+fn add_draw(spend: &mut ChainSpend, owner: Address, token: Address, receipt: &Receipt) {
+    let source = Source { owner: account(owner), token: account(token), access: Access::AccessKey };
+    spend.message.treasury = Some(Box::new(source));
+    for flow in receipt.logs.iter().filter_map(effects::read).filter(|flow| flow.owner == owner) {
+        if flow.kind == FlowKind::Transfer {
+            spend.flows.push((&flow).into());
+        } else {
+            let Flow { token, to, amount, .. } = flow;
+            spend.remarks.push(format!("allow {to} to take {amount} base units of {token} from {owner}"));
+        }
+    }
+}
+
 impl EvmHistory {
     pub fn new(node: Node, network: &Network, caches: Arc<Caches>) -> Self {
-        Self { node, network_id: network.id.clone(), confirmations: network.confirmations, caches }
+        Self {
+            node,
+            network_id: network.id.clone(),
+            confirmations: network.confirmations,
+            is_tempo: network.tempo,
+            caches,
+        }
     }
 
     async fn read_outflows(
@@ -64,7 +89,15 @@ impl EvmHistory {
             kept: &self.caches.kept_logs(&self.network_id, wallet),
             stopwatch: &self.caches.stopwatch,
         };
-        Ok(search.read(blocks, most_requests).await?)
+        let mut found = search.read(blocks.clone(), most_requests).await?;
+        if self.is_tempo && !tokens.is_empty() {
+            let kept = &self.caches.kept_logs(&format!("keychain of {}", self.network_id), wallet);
+            let by_key = outflows::Search { kept, ..search }.read_draws(blocks, most_requests).await?;
+            found.draws = by_key.draws;
+            found.unread = found.unread.or(by_key.unread);
+            found.was_refused |= by_key.was_refused;
+        }
+        Ok(found)
     }
 
     /// A transaction that the wallet did not send, and paid no fee for.
@@ -103,7 +136,10 @@ impl EvmHistory {
         let receipt = receipt.ok_or_else(|| lacks("a receipt"))?;
         let mut spend = self.spend_in(wallet, hash, receipt.block_number).await?;
         spend.receipt.transaction_index = receipt.transaction_index;
-        if account(sent.from) != *wallet || sent.nonce != nonce {
+        let key = address(wallet)?;
+        let drawn_on = receipt.logs.iter().find_map(|log| keychain::spend_by(log, key));
+        let drawn_on = drawn_on.filter(|_| self.is_tempo && nonce.is_none());
+        if drawn_on.is_none() && (sent.from != key || sent.nonce != nonce) {
             spend.delegates = true;
             return Ok(spend);
         }
@@ -113,6 +149,10 @@ impl EvmHistory {
         spend.fee_token =
             receipt.token_fee.as_ref().filter(|fee| !fee.is_sponsored).map(|fee| account(fee.token));
         spend.message.to = sent.to.map(account);
+        if let Some((owner, token)) = drawn_on {
+            add_draw(&mut spend, owner, token, &receipt);
+            return Ok(spend);
+        }
         spend.message.value = sent.value;
         if !sent.value.is_zero() {
             let to = account(sent.to.unwrap_or_default());
@@ -191,6 +231,15 @@ impl History for EvmHistory {
         let flows: Vec<Flow> = receipt.logs.iter().filter_map(effects::read).collect();
         let receipt = stored_receipt(&receipt, price.max_fee_per_gas.0);
         Ok(Some(Recheck { receipt, value, flows: stored_flows(&flows) }))
+    }
+
+    /// In the chain's time. A draw on Tempo is kept apart from another ledger's by no nonce.
+    async fn lifetime(&self, _: &AccountId, _: &[AccountId]) -> Result<Option<Lifetime>> {
+        if !self.is_tempo {
+            return Ok(None);
+        }
+        let now = self.node.head().await?.timestamp;
+        Ok(Some(Lifetime { now, end: now.saturating_add(VALIDITY_SECONDS) }))
     }
 
     fn nonces(&self) -> Option<&dyn NonceHistory> {

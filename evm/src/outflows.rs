@@ -1,6 +1,6 @@
 //! The tokens that left a wallet and the allowances that it gave, as their logs tell it.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::ops::Range;
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ use crate::caches::Stopwatch;
 use crate::calldata::Flow;
 use crate::kept_logs::KeptLogs;
 use crate::node::{Log, LogFilter, Order, RpcResult};
+use crate::tempo::keychain::{KEYCHAIN, Keychain, spend_by};
 use crate::{Node, RpcError, effects};
 
 /// A search that takes more requests than this keeps what it reads, and the next goes on from there.
@@ -33,6 +34,8 @@ pub struct Outflow {
 #[derive(Default)]
 pub struct Outflows {
     pub found: Vec<Outflow>,
+    /// On Tempo, the transactions in which the wallet's key spent as another account's access key.
+    pub draws: Vec<B256>,
     /// Why the oldest of the blocks were not read, if they were not.
     pub unread: Option<String>,
     /// Another search would get no further.
@@ -59,7 +62,7 @@ pub fn used_authorization(log: &Log) -> Option<U256> {
 impl Search<'_> {
     /// Reads the newest blocks first, in at most `most_requests`.
     pub async fn read(&self, blocks: Range<u64>, most_requests: usize) -> RpcResult<Outflows> {
-        let Self { node, wallet, tokens, kept, .. } = *self;
+        let Self { wallet, tokens, .. } = *self;
         if tokens.is_empty() {
             return Ok(Outflows::default());
         }
@@ -70,6 +73,33 @@ impl Search<'_> {
             Permit2::Permit::SIGNATURE_HASH,
         ];
         let filter = LogFilter::of_owner(&[tokens, &[PERMIT2]].concat(), &events, wallet);
+        let (logs, outcome) = self.read_logs(&filter, blocks, most_requests).await?;
+        Ok(Outflows { found: by_transaction(&logs, wallet, tokens), ..outcome })
+    }
+
+    /// As [`Self::read`], for what the keychain has logged.
+    pub async fn read_draws(&self, blocks: Range<u64>, most_requests: usize) -> RpcResult<Outflows> {
+        let topics = [Some(Keychain::AccessKeySpend::SIGNATURE_HASH), None, Some(self.wallet.into_word())];
+        let (mut logs, mut outcome) =
+            self.read_logs(&LogFilter::new(&[KEYCHAIN], &topics), blocks, most_requests).await?;
+        logs.sort_by_key(|log| log.block_number);
+        let mut seen = HashSet::new();
+        for log in logs {
+            let is_wanted =
+                spend_by(&log, self.wallet).is_some_and(|(_, token)| self.tokens.contains(&token));
+            outcome.draws.extend(log.transaction_hash.filter(|hash| is_wanted && seen.insert(*hash)));
+        }
+        Ok(outcome)
+    }
+
+    /// The second part says only what is unread.
+    async fn read_logs(
+        &self,
+        filter: &LogFilter,
+        blocks: Range<u64>,
+        most_requests: usize,
+    ) -> RpcResult<(Vec<Log>, Outflows)> {
+        let Self { node, tokens, kept, .. } = *self;
         let deadline = (self.stopwatch)() + LONGEST_SEARCH;
         let mut unread = BlockRanges::default();
         unread.add(blocks.clone());
@@ -78,7 +108,7 @@ impl Search<'_> {
         let mut is_keeping = false;
         for _ in 0..most_requests {
             let Some(newest) = unread.newest() else { break };
-            let page = match node.log_page(&filter, newest, Order::NewestFirst).await {
+            let page = match node.log_page(filter, newest, Order::NewestFirst).await {
                 Err(error @ RpcError::Rejected { .. }) => {
                     refusal = Some(error.to_string());
                     break;
@@ -102,12 +132,13 @@ impl Search<'_> {
             .as_deref()
             .unwrap_or("the endpoint serves few blocks at a time, and the daemon is still reading");
         let left = unread.count();
-        Ok(Outflows {
-            found: by_transaction(&logs, wallet, tokens),
+        let outcome = Outflows {
             unread: (left > 0)
                 .then(|| format!("{left} of {} blocks are unread; {why}", blocks.end - blocks.start)),
             was_refused: refusal.is_some(),
-        })
+            ..Outflows::default()
+        };
+        Ok((logs, outcome))
     }
 }
 

@@ -26,8 +26,12 @@ pub struct LoggedOutflows {
     permissions: Permissions,
     /// Whoever sends a transaction on Tempo may give it another hash than the ledger has, but no other id.
     own_ids: HashSet<B256>,
-    /// The wallet's other transactions that are on none of its nonces.
+    /// The other transactions that the wallet's key has signed, and that are on none of its nonces.
     uncounted: Vec<B256>,
+}
+
+fn lacks_transaction(hash: B256) -> RpcError {
+    RpcError::Unavailable(format!("it has a log of the transaction {hash}, but not the transaction itself"))
 }
 
 impl LoggedOutflows {
@@ -42,12 +46,25 @@ impl LoggedOutflows {
             uncounted: Vec::new(),
         }
     }
+
+    async fn look_up_draws(&mut self) -> Result<()> {
+        let draws = std::mem::take(&mut self.outflows.draws);
+        let lookups: Vec<_> = draws.iter().map(|hash| self.node.known_transaction(*hash)).collect();
+        let transactions: Vec<_> = stream::iter(lookups).buffered(AT_ONCE).try_collect().await?;
+        for (hash, transaction) in draws.into_iter().zip(transactions) {
+            let sent = transaction.ok_or_else(|| lacks_transaction(hash))?;
+            if sent.tempo_id.is_none_or(|id| !self.own_ids.contains(&id)) {
+                self.uncounted.push(hash);
+            }
+        }
+        Ok(())
+    }
 }
 
 #[async_trait]
 impl agentpay_rail::Outflows for LoggedOutflows {
     fn count(&self) -> usize {
-        self.outflows.found.len()
+        self.outflows.found.len() + self.outflows.draws.len()
     }
 
     fn unread(&self) -> Option<String> {
@@ -56,6 +73,7 @@ impl agentpay_rail::Outflows for LoggedOutflows {
 
     fn leave_out(&mut self, hashes: &HashSet<String>) {
         self.outflows.found.retain(|outflow| !hashes.contains(&outflow.hash.to_string()));
+        self.outflows.draws.retain(|hash| !hashes.contains(&hash.to_string()));
     }
 
     fn permit(&mut self, permission: &Permission) -> Result<()> {
@@ -66,6 +84,7 @@ impl agentpay_rail::Outflows for LoggedOutflows {
     }
 
     async fn look_up(&mut self) -> Result<BTreeMap<u64, String>> {
+        self.look_up_draws().await?;
         let mut doubtful = std::mem::take(&mut self.outflows.found);
         doubtful.retain(|outflow| !self.permissions.beyond_authorizations(outflow).is_empty());
         let lookups: Vec<_> =
@@ -103,10 +122,7 @@ impl agentpay_rail::Outflows for LoggedOutflows {
             let may_be_ours =
                 self.of_unknown_sender.contains(&hash) && self.permissions.knows_each_authorization(outflow);
             if may_be_ours && !positions.is_empty() {
-                return Err(RpcError::Unavailable(format!(
-                    "it has a log of the transaction {hash}, but not the transaction itself"
-                ))
-                .into());
+                return Err(lacks_transaction(hash).into());
             }
             for position in positions {
                 let flow = (&outflow.transfers[position]).into();

@@ -105,12 +105,15 @@ impl Rail for Evm {
 
     fn draw(
         &self,
-        _network: &Network,
+        network: &Network,
         wallet: &AccountId,
         source: &Source,
         order: Order,
-        _options: &TransactionOptions,
+        options: &TransactionOptions,
     ) -> Result<Draft> {
+        if network.tempo {
+            return tempo::order::draw(network, wallet, source, order, options);
+        }
         treasury::draw(convert::address(wallet)?, source, order)
     }
 
@@ -143,6 +146,10 @@ impl Rail for Evm {
             delegation: request.enclosed,
         };
         draft.payload()
+    }
+
+    fn payload_of(&self, built: &[u8]) -> Option<Vec<u8>> {
+        tempo_transaction::payload_for_access_key(built)
     }
 
     fn assemble(&self, payload: &[u8], signature: &[u8]) -> Result<Assembled> {

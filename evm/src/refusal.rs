@@ -25,6 +25,7 @@ const PHRASES: &[(Refusal, &[&str])] = &[
         Refusal::AlreadySent,
         &["alreadyknown", "knowntransaction", "alreadyimported", "samehash", "alreadyinmempool"],
     ),
+    (Refusal::AlreadySent, &["expiringnoncereplay"]),
     (Refusal::NonceUsed, &["noncetoolow", "oldnonce", "nonceistoolow"]),
     (Refusal::NonceTooHigh, &["noncetoohigh", "noncegap", "nonceistoodistant", "gappednonce"]),
     (

@@ -13,6 +13,8 @@ use crate::address::parse_address;
 pub const TYPE: u8 = 0x76;
 /// The form in which a sponsor gets a transaction.
 const TYPE_FOR_SPONSOR: u8 = 0x78;
+/// Starts an access key's signature, and the bytes that it signs.
+const ACCESS_KEY: u8 = 0x04;
 /// Stands where the sponsor's signature will be.
 const SPONSOR_PLACEHOLDER: u8 = 0x00;
 
@@ -194,6 +196,11 @@ impl Transaction {
         typed(TYPE, &self.items(&[sponsor]))
     }
 
+    /// For an access key to sign. The account that it acts for follows the transaction.
+    pub fn for_account(&self, account: Address) -> Vec<u8> {
+        [self.payload(), account.to_vec()].concat()
+    }
+
     pub fn of_payload(payload: &[u8]) -> Result<Self> {
         let read = Self::decode(payload.get(1..).unwrap_or_default()).map_err(Error::internal)?;
         if read.payload() != payload {
@@ -223,9 +230,27 @@ impl Transaction {
     }
 }
 
+/// The transaction's payload, and the account if the bytes come from [`Transaction::for_account`].
+pub fn split(built: &[u8]) -> (&[u8], Option<Address>) {
+    let Some(mut rest) = built.strip_prefix(&[TYPE]) else { return (built, None) };
+    if Header::decode_bytes(&mut rest, true).is_ok()
+        && let Ok(account) = Address::try_from(rest)
+    {
+        return (&built[..built.len() - rest.len()], Some(account));
+    }
+    (built, None)
+}
+
+/// What an access key signs the hash of. `None` for a transaction of the key's own account.
+pub fn payload_for_access_key(built: &[u8]) -> Option<Vec<u8>> {
+    let (payload, account) = split(built);
+    Some([&[ACCESS_KEY], keccak256(payload).as_slice(), account?.as_slice()].concat())
+}
+
 /// By this the chain knows a sender's transaction, whoever sponsors it.
-pub fn id(payload: &[u8], sender: Address) -> B256 {
-    keccak256([payload, sender.as_slice()].concat())
+pub fn id(built: &[u8], signer: Address) -> B256 {
+    let (payload, account) = split(built);
+    keccak256([payload, account.unwrap_or(signer).as_slice()].concat())
 }
 
 /// The id of a transaction that a node tells of. `None` for one of a form that the daemon never signs.
@@ -259,10 +284,17 @@ pub fn slot_of(id: B256) -> B256 {
 }
 
 /// Joins a payload and its signature. A sponsor's signature will change the hash, so the id stands in.
-pub fn assemble(payload: &[u8], signed: &[u8]) -> Result<(Vec<u8>, B256)> {
+pub fn assemble(built: &[u8], signed: &[u8]) -> Result<(Vec<u8>, B256)> {
+    let (payload, account) = split(built);
     let transaction = Transaction::of_payload(payload)?;
     let signature = Signature::from_raw(signed).map_err(Error::internal)?;
-    let signature_item = alloy_rlp::encode(signature.as_bytes());
+    let mut signature_bytes = Vec::new();
+    if let Some(account) = account {
+        signature_bytes.push(ACCESS_KEY);
+        signature_bytes.extend(account.as_slice());
+    }
+    signature_bytes.extend(signature.as_bytes());
+    let signature_item = alloy_rlp::encode(signature_bytes.as_slice());
     if !transaction.is_sponsored {
         let raw = typed(TYPE, &[transaction.items(&[EMPTY_STRING_CODE]), signature_item].concat());
         let hash = keccak256(&raw);

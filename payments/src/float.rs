@@ -6,12 +6,13 @@
 use agentpay_ledger::{Lane, Mandate, Payment, Settings, Stage, Tx};
 use agentpay_policy::Purpose;
 use agentpay_protocol::account::AccountId;
+use agentpay_protocol::attempt::Price;
 use agentpay_protocol::call::{Operation, Quantity, Spend};
 use agentpay_protocol::plan::Plan;
 use agentpay_protocol::treasury::Treasury;
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, Code, Error, Result, U256, Wei};
-use agentpay_rail::{Quote, Rails, TreasuryReading};
+use agentpay_rail::{Chain, Quote, Rails, TreasuryReading};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -19,7 +20,7 @@ use uuid::Uuid;
 
 use crate::context::NetworkContext;
 use crate::resolve::resolve_drawing;
-use crate::treasury::require_room;
+use crate::treasury::{read, require_room};
 
 /// The key in an error's details: how many base units a refill must bring at least.
 const FLOAT_LACKS: &str = "float_lacks";
@@ -47,6 +48,15 @@ fn taken(payment: &Payment, token: &AccountId) -> U256 {
     total
 }
 
+/// With the highest fee, where the token pays that.
+fn taken_with_fee(context: &NetworkContext, payment: &Payment, price: &Price, token: &AccountId) -> U256 {
+    let mut total = taken(payment, token);
+    if context.token_paying_fee(&payment.action).as_ref() == Some(token) {
+        total = total.saturating_add(context.network.fee_in_base_units(price.max_cost()));
+    }
+    total
+}
+
 /// The treasury that refills the wallet for this payment: a purchase or an authorization of an agent's.
 ///
 /// The follower must never wait for a refill, which it would have to send itself. It signs neither kind.
@@ -60,6 +70,19 @@ pub(crate) fn treasury_for<'a>(settings: &'a Settings, payment: &Payment) -> Opt
     })
 }
 
+/// As much of the float as a refill for this payment could bring. It is zero where there is no refill.
+pub(crate) async fn in_reach(
+    context: &NetworkContext<'_>,
+    chain: &dyn Chain,
+    payment: &Payment,
+) -> Result<U256> {
+    let Some(Treasury { source, float: Some(float), .. }) = treasury_for(context.settings, payment) else {
+        return Ok(U256::ZERO);
+    };
+    let reading = read(chain, &payment.account(), source).await?;
+    Ok(float.to_base(context.token_at(Some(&source.token)).decimals)?.min(reading.available()))
+}
+
 /// Whether a balance that was asked for at `read_at` may still hold what this payment's payee will take.
 fn is_promised(payment: &Payment, read_at: Timestamp) -> bool {
     let is_said_to_be_settled = payment.purchase.as_ref().is_some_and(|it| it.seller_receipt.is_some());
@@ -67,7 +90,13 @@ fn is_promised(payment: &Payment, read_at: Timestamp) -> bool {
     payment.awaits_counterparty() && (!is_used || payment.updated_at >= read_at)
 }
 
-fn promised(tx: &Tx, payment: &Payment, token: &AccountId, read_at: Timestamp) -> Result<U256> {
+fn promised(
+    tx: &Tx,
+    context: &NetworkContext,
+    payment: &Payment,
+    token: &AccountId,
+    read_at: Timestamp,
+) -> Result<U256> {
     let lane = payment.lane();
     let mut ids = tx.ids_in_lane(&lane, Stage::Authorized)?;
     ids.extend(tx.ids_in_lane(&lane, Stage::Unsent)?);
@@ -76,7 +105,8 @@ fn promised(tx: &Tx, payment: &Payment, token: &AccountId, read_at: Timestamp) -
     let mut total = U256::ZERO;
     for other in tx.payments(&ids[ids.len().saturating_sub(MOST_PROMISES)..])? {
         if is_promised(&other, read_at) {
-            total = total.saturating_add(taken(&other, token));
+            let price = other.attempts().last().map(|newest| newest.price).unwrap_or_default();
+            total = total.saturating_add(taken_with_fee(context, &other, &price, token));
         }
     }
     Ok(total)
@@ -102,8 +132,8 @@ pub(crate) fn require_enough(
         }
         return Ok(());
     };
-    let need = unfunded.unwrap_or_default().max(taken(payment, token));
-    let promised = promised(tx, payment, token, read_at)?;
+    let need = unfunded.unwrap_or_default().max(taken_with_fee(context, payment, &quote.price, token));
+    let promised = promised(tx, context, payment, token, read_at)?;
     let lacks = need.saturating_add(promised).saturating_sub(balance);
     if lacks.is_zero() && unfunded.is_none() {
         return Ok(());
@@ -132,7 +162,8 @@ pub(crate) fn refill(
     require_room(&context, &treasury.source, reading, U256::ZERO, lacks)?;
     let token = context.token_at(Some(&treasury.source.token));
     let float = treasury.float.unwrap_or_default().to_base(token.decimals)?;
-    let amount = lacks.saturating_add(float).min(reading.available());
+    let room = reading.available().saturating_sub(reading.kept_for_fee);
+    let amount = lacks.saturating_add(float).min(room).max(lacks);
     let operation = Operation::Transfer {
         token: treasury.source.token.clone().into(),
         to: for_payment.account().into(),

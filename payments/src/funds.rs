@@ -5,6 +5,7 @@ use agentpay_policy::Action;
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::attempt::Price;
 use agentpay_protocol::plan::Plan;
+use agentpay_protocol::treasury::Source;
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Result, U256};
 use agentpay_rail::{Balance, GuardSource};
@@ -12,7 +13,7 @@ use agentpay_rail::{Balance, GuardSource};
 use crate::claims;
 use crate::context::NetworkContext;
 use crate::quote::{Funding, Quoted};
-use crate::treasury;
+use crate::{float, treasury};
 
 /// What a transaction moves, and what its fee can be.
 struct Outlay<'a> {
@@ -31,6 +32,13 @@ impl<'a> Outlay<'a> {
 
     fn pays_fee_in(&self, token: Option<&AccountId>) -> bool {
         self.fee_token.as_ref() == token
+            && !self.plan.treasury().is_some_and(|it| it.access.is_sent_by_owner())
+    }
+
+    /// The most that it takes from a treasury.
+    fn of_treasury(&self, source: &Source) -> U256 {
+        let pays_fee = source.access.is_sent_by_owner() && self.plan.treasury() == Some(source);
+        treasury::drawn(self.plan, source).saturating_add(if pays_fee { self.fee } else { U256::ZERO })
     }
 
     /// The most that it takes from the wallet of one token, or of the native one.
@@ -78,9 +86,12 @@ pub fn require_funds(tx: &Tx, context: &NetworkContext, payment: &Payment, quote
         (Funding::Treasury(reading), Some(source)) => {
             let mut ahead = U256::ZERO;
             for other in in_flight(tx, payment, quoted)? {
-                ahead = ahead.saturating_add(treasury::drawn(other.plan()?, source));
+                let price = other.attempts().last().map(|newest| newest.price).unwrap_or_default();
+                let outlay = Outlay::new(context, other.plan()?, &price, &other.action);
+                ahead = ahead.saturating_add(outlay.of_treasury(source));
             }
-            treasury::require_room(context, source, reading, ahead, treasury::drawn(&quote.plan, source))?;
+            let own = Outlay::new(context, &quote.plan, &quote.price, &quoted.action);
+            treasury::require_room(context, source, reading, ahead, own.of_treasury(source))?;
         }
         _ => {}
     }
@@ -94,8 +105,13 @@ pub fn require_funds(tx: &Tx, context: &NetworkContext, payment: &Payment, quote
     }
     let ahead = in_flight(tx, payment, quoted)?;
     let own = Outlay::new(context, &quote.plan, &quote.price, &quoted.action);
+    let refilled = float::treasury_for(context.settings, payment).map(|treasury| &treasury.source.token);
     for Balance { token, amount } in &quote.balances {
         let token = token.as_ref();
+        // What the float lacks is found when the payment is allowed, and brings a refill.
+        if token.is_some() && token == refilled {
+            continue;
+        }
         let mut left = *amount;
         for other in &ahead {
             if let Some(newest) = other.attempts().last() {

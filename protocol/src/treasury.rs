@@ -23,6 +23,10 @@ pub enum Access {
     SafeAllowance { module: AccountId },
     /// ERC-7710. `context` is the signed delegation, as the manager takes it. Only its delegate can use it.
     Delegation { manager: AccountId, context: HexBytes },
+    /// On Tempo, the wallet's key is an access key of the owner's account.
+    AccessKey,
+    /// On Solana, the wallet is the delegate of the owner's associated token account.
+    TokenDelegate,
 }
 
 impl Access {
@@ -31,6 +35,8 @@ impl Access {
         match self {
             Self::SafeAllowance { .. } => "safe",
             Self::Delegation { .. } => "delegation",
+            Self::AccessKey => "access_key",
+            Self::TokenDelegate => "token_delegate",
         }
     }
 
@@ -39,7 +45,14 @@ impl Access {
         match self {
             Self::SafeAllowance { module } => Some(module),
             Self::Delegation { manager, .. } => Some(manager),
+            Self::AccessKey | Self::TokenDelegate => None,
         }
+    }
+
+    /// Whether a draw is the owner's transaction. It then takes no nonce of the wallet's, and the owner pays
+    /// its fee, in the token and out of the limit.
+    pub fn is_sent_by_owner(&self) -> bool {
+        *self == Self::AccessKey
     }
 }
 
@@ -110,6 +123,10 @@ pub enum Setup {
     Delegation {
         text: String,
         signature: Option<String>,
+    },
+    /// An ordinary account, on a network that lets every account share a limited right.
+    Owner {
+        owner: String,
     },
 }
 

@@ -2,7 +2,7 @@
 
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::treasury::{Setup, Source, ToSign};
-use agentpay_protocol::{Result, U256};
+use agentpay_protocol::{Error, Result, U256};
 use async_trait::async_trait;
 
 #[async_trait]
@@ -30,6 +30,18 @@ pub struct SetupRequest<'a> {
     pub own_accounts: &'a [AccountId],
 }
 
+impl SetupRequest<'_> {
+    pub fn require_key_elsewhere(&self, owner: &AccountId) -> Result<()> {
+        if self.own_accounts.contains(owner) {
+            return Err(Error::invalid(
+                "the daemon has the key of that account, so no limit would bound a thief",
+            )
+            .hint("use an account whose key is not on this machine"));
+        }
+        Ok(())
+    }
+}
+
 pub struct SetupState {
     /// Present if the chain grants it.
     pub source: Option<Source>,
@@ -53,6 +65,8 @@ pub struct TreasuryReading {
     /// From then on, nothing can be drawn.
     pub ends_at: Option<u64>,
     pub now: u64,
+    /// Where a draw's fee comes out of the limit, a refill leaves this much for that.
+    pub kept_for_fee: U256,
     /// Why the chain grants nothing, if it does not.
     pub revoked: Option<String>,
 }

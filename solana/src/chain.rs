@@ -6,13 +6,14 @@ use agentpay_protocol::account::AccountId;
 use agentpay_protocol::{Error, Result, U256};
 use agentpay_rail::{
     Chain, FixedFee, Head, History, Observer, PayeeNeeds, Quote, QuoteError, QuoteRequest, Submission,
-    SwapOffer, SwapRequest,
+    SwapOffer, SwapRequest, Treasuries,
 };
 use agentpay_rpc::RpcError;
 use async_trait::async_trait;
 
 use crate::address::address;
 use crate::cctp;
+use crate::delegate::Delegates;
 use crate::history::SolanaHistory;
 use crate::listings::Listings;
 use crate::mint::Mint;
@@ -24,25 +25,21 @@ pub struct SolanaChain {
     node: Node,
     history: SolanaHistory,
     cctp: cctp::Reader,
+    delegates: Delegates,
 }
 
 impl SolanaChain {
     pub fn new(node: Node, network_id: &str, listings: Arc<Listings>) -> Self {
         let history = SolanaHistory { node: node.clone(), network_id: network_id.into(), listings };
         let cctp = cctp::Reader { node: node.clone(), network_id: network_id.into() };
-        Self { node, history, cctp }
+        Self { delegates: Delegates(node.clone()), node, history, cctp }
     }
 }
 
 #[async_trait]
 impl Chain for SolanaChain {
-    /// Its number is a slot.
     async fn head(&self) -> Result<Head> {
-        let slot = self.node.tip(Commitment::Confirmed).await?.slot;
-        let Some(time) = self.node.block_time(slot).await? else {
-            return Err(RpcError::Unavailable(format!("it has no time for slot {slot}")).into());
-        };
-        Ok(Head { number: slot, timestamp: time.unsigned_abs() })
+        Ok(self.node.head().await?)
     }
 
     async fn balance(&self, owner: &AccountId, token: Option<&AccountId>) -> Result<U256> {
@@ -109,6 +106,10 @@ impl Chain for SolanaChain {
 
     fn history(&self) -> Option<&dyn History> {
         Some(&self.history)
+    }
+
+    fn treasuries(&self) -> Option<&dyn Treasuries> {
+        Some(&self.delegates)
     }
 
     async fn exact_fee(&self, from: &AccountId, to: &AccountId) -> Result<Option<FixedFee>> {

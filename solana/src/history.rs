@@ -19,7 +19,7 @@ use crate::address::{account, address};
 use crate::instructions::{Effect, effects};
 use crate::landed::Landed;
 use crate::listings::Listings;
-use crate::movements::{Approval, Direction, Movement, Movements};
+use crate::movements::{Approval, Direction, Drawn, Movement, Movements};
 use crate::node::{Commitment, Node};
 use crate::outflows::{Fetched, Search, fetch, is_refusal};
 use crate::{activity, jupiter};
@@ -52,7 +52,7 @@ fn receipt(id: &str, landed: &Landed, movements: &Movements) -> Receipt {
     }
 }
 
-/// What left a wallet.
+/// What left a wallet, or a treasury by its key.
 #[derive(Default)]
 struct Taken {
     native: Vec<NativeTransfer>,
@@ -78,6 +78,15 @@ impl Taken {
         let mut taken = Self::default();
         for movement in movements.going(Direction::Out) {
             taken.add(wallet, movement);
+        }
+        for Drawn { mint, owner, payee, amount } in &movements.drawn {
+            taken.flows.push(Flow {
+                token: AccountId::from_canonical(mint),
+                owner: AccountId::from_canonical(owner),
+                to: AccountId::from_canonical(payee.as_ref().unwrap_or(mint)),
+                amount: U256::from(*amount),
+                kind: FlowKind::Transfer,
+            });
         }
         taken
     }
@@ -201,7 +210,7 @@ impl History for SolanaHistory {
         let movements = Movements::of(&landed, wallet.as_str());
         let taken = if let Some(swap) = &message.swap {
             Taken::by_swap(wallet, &swap.order, &movements)
-        } else if message.to.as_ref() == Some(wallet) {
+        } else if message.to.as_ref() == Some(wallet) && message.treasury.is_none() {
             Taken::by_itself(wallet, &landed, &movements)
         } else {
             Taken::from(wallet, &movements)

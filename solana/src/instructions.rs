@@ -36,6 +36,8 @@ pub enum Effect {
     Tokens {
         from: usize,
         to: Option<usize>,
+        /// The owner of `from`, or its delegate.
+        authority: Option<usize>,
         amount: u64,
     },
     Approval {
@@ -99,7 +101,10 @@ fn of_system(data: &[u8], accounts: &[usize]) -> Option<Effect> {
 
 fn of_token_program(data: &[u8], accounts: &[usize]) -> Option<Effect> {
     let from = *accounts.first()?;
-    let transfer = |to: usize, amount| Some(Effect::Tokens { from, to: Some(*accounts.get(to)?), amount });
+    let transfer = |to: usize, amount| {
+        let authority = accounts.get(to + 1).copied();
+        Some(Effect::Tokens { from, to: Some(*accounts.get(to)?), authority, amount })
+    };
     let approval = |delegate: usize, amount| {
         Some(Effect::Approval { account: from, delegate: *accounts.get(delegate)?, amount })
     };
@@ -113,7 +118,7 @@ fn of_token_program(data: &[u8], accounts: &[usize]) -> Option<Effect> {
         TokenInstruction::Approve { amount } => approval(1, amount),
         TokenInstruction::ApproveChecked { amount, .. } => approval(2, amount),
         TokenInstruction::Burn { amount } | TokenInstruction::BurnChecked { amount, .. } => {
-            Some(Effect::Tokens { from, to: None, amount })
+            Some(Effect::Tokens { from, to: None, authority: accounts.get(2).copied(), amount })
         }
         _ => None,
     }

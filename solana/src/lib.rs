@@ -5,6 +5,7 @@ pub mod address;
 pub mod builtin;
 mod cctp;
 mod chain;
+mod delegate;
 mod dialect;
 pub mod doctor;
 pub mod entry;

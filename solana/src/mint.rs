@@ -51,9 +51,12 @@ struct Extension {
 }
 
 pub struct TokenAccount {
+    pub mint: Address,
     pub owner: Address,
     pub amount: u64,
     pub is_frozen: bool,
+    /// With what it may still take. An account has one at most, and none once that is used up.
+    pub delegate: Option<(Address, u64)>,
 }
 
 pub fn is_token_program(program: &Address) -> bool {
@@ -180,6 +183,16 @@ impl TokenAccount {
         let account =
             account.filter(|account| is_token_program(&account.owner) && !is_mint(&account.data))?;
         let base = state::Account::unpack(account.data.get(..state::Account::LEN)?).ok()?;
-        Some(Self { owner: base.owner, amount: base.amount, is_frozen: base.is_frozen() })
+        Some(Self {
+            mint: base.mint,
+            owner: base.owner,
+            amount: base.amount,
+            is_frozen: base.is_frozen(),
+            delegate: Option::from(base.delegate).map(|delegate| (delegate, base.delegated_amount)),
+        })
+    }
+
+    pub fn delegated_to(&self, wallet: &Address) -> u64 {
+        self.delegate.filter(|(delegate, _)| delegate == wallet).map_or(0, |(_, amount)| amount)
     }
 }

@@ -33,10 +33,22 @@ pub struct Approval {
     pub amount: u64,
 }
 
+/// Tokens that the wallet took from somebody else's account, as its delegate.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Drawn {
+    pub mint: String,
+    pub owner: String,
+    /// `None` for tokens that were burnt.
+    pub payee: Option<String>,
+    pub amount: u64,
+}
+
 #[derive(Clone, Debug, Default)]
 pub struct Movements {
     /// Empty if the transaction failed.
     pub moved: Vec<Movement>,
+    /// What was drawn to the wallet itself is also in `moved`.
+    pub drawn: Vec<Drawn>,
     pub approvals: Vec<Approval>,
     /// Anybody's text. Several memos are joined by semicolons.
     pub memo: Option<String>,
@@ -152,13 +164,22 @@ impl<'a> Reader<'a> {
                     self.found.rent = self.found.rent.saturating_add(amount);
                 }
             }
-            Effect::Tokens { from, to, amount } => {
+            Effect::Tokens { from, to, authority, amount } => {
                 // An account that was opened in this transaction may have changed hands since it paid.
                 let source = held_in(self.tokens_before, from);
                 let destination = to.and_then(|to| self.token_account(to));
                 let Some(either) = source.or(destination) else { return };
                 let owner = |balance: Option<&'a TokenBalance>| balance?.owner.as_deref();
                 self.transfer(Some(&either.mint), owner(source), owner(destination), amount);
+                let is_by_wallet = authority.and_then(|at| self.account(at)) == Some(self.wallet);
+                if let Some(treasury) = owner(source).filter(|owner| is_by_wallet && *owner != self.wallet) {
+                    self.found.drawn.push(Drawn {
+                        mint: either.mint.clone(),
+                        owner: treasury.into(),
+                        payee: owner(destination).map(String::from),
+                        amount,
+                    });
+                }
             }
             Effect::Approval { account, delegate, amount } => {
                 let held = self.token_account(account).filter(|held| self.is_wallets(held));

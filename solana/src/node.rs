@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use agentpay_rail::Head;
 use agentpay_rpc::{InBackground, RpcError, Transport};
 use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
@@ -62,6 +63,13 @@ pub struct Account {
     pub executable: bool,
     #[serde(deserialize_with = "base64_data")]
     pub data: Vec<u8>,
+}
+
+#[derive(Deserialize)]
+pub struct OwnedAccount {
+    #[serde(rename = "pubkey", deserialize_with = "base58_address")]
+    pub address: Address,
+    pub account: Account,
 }
 
 #[derive(Deserialize)]
@@ -180,6 +188,15 @@ impl Node {
         self.call("getBlockTime", json!([slot])).await
     }
 
+    /// The newest confirmed block. Its number is a slot.
+    pub async fn head(&self) -> RpcResult<Head> {
+        let slot = self.tip(Commitment::Confirmed).await?.slot;
+        let Some(time) = self.block_time(slot).await? else {
+            return Err(RpcError::Unavailable(format!("it has no time for slot {slot}")));
+        };
+        Ok(Head { number: slot, timestamp: time.unsigned_abs() })
+    }
+
     /// As they are in the newest confirmed block.
     pub async fn accounts<const N: usize>(&self, addresses: [Address; N]) -> RpcResult<[Option<Account>; N]> {
         self.account_list(&addresses).await?.try_into().map_err(|_| unreadable("getMultipleAccounts"))
@@ -198,6 +215,14 @@ impl Node {
         if answer.value.len() != addresses.len() {
             return Err(unreadable(METHOD));
         }
+        Ok(answer.value)
+    }
+
+    /// An owner's accounts of one token program, each with its address.
+    pub async fn token_accounts(&self, owner: &Address, program: &Address) -> RpcResult<Vec<OwnedAccount>> {
+        let options = json!({ "commitment": Commitment::Confirmed, "encoding": "base64" });
+        let params = json!([owner.to_string(), { "programId": program.to_string() }, options]);
+        let answer: AtSlot<Vec<OwnedAccount>> = self.call("getTokenAccountsByOwner", params).await?;
         Ok(answer.value)
     }
 

@@ -59,7 +59,7 @@ pub fn require_an_owner(to: &Address, payee: Option<&Account>) -> Result<()> {
 impl TokenSides {
     fn require_open(&self, transfer: &Transfer) -> Result<()> {
         let mint = self.mint.address;
-        for (account, owner) in [(&self.source, transfer.from), (&self.destination, transfer.to)] {
+        for (account, owner) in [(&self.source, transfer.owner), (&self.destination, transfer.to)] {
             let Some(account) = account else { continue };
             if account.is_frozen {
                 let message = format!("the issuer of {mint} has frozen the token account of {owner}");
@@ -82,14 +82,14 @@ impl TokenSides {
 impl Parties {
     /// In one call, though the mint's program is not known before it.
     pub async fn read(node: &Node, transfer: &Transfer) -> Result<Self> {
-        let Transfer { from, to, .. } = *transfer;
+        let Transfer { from, owner, to, .. } = *transfer;
         let Some(mint) = transfer.mint else {
             let [wallet, payee] = node.accounts([from, to]).await?;
             require_an_owner(&to, payee.as_ref())?;
             return Ok(Self { wallets_lamports: lamports(wallet.as_ref()), payee, token: None });
         };
-        let older = [from, to].map(|owner| associated_account(&owner, &mint, &TOKEN));
-        let newer = [from, to].map(|owner| associated_account(&owner, &mint, &TOKEN_2022));
+        let older = [owner, to].map(|party| associated_account(&party, &mint, &TOKEN));
+        let newer = [owner, to].map(|party| associated_account(&party, &mint, &TOKEN_2022));
         let asked = [from, to, mint, older[0], older[1], newer[0], newer[1]];
         let [wallet, payee, mint_account, held @ ..] = node.accounts(asked).await?;
         require_an_owner(&to, payee.as_ref())?;

@@ -41,12 +41,12 @@ async fn going_price(node: &Node, transfer: &Transfer, bid: Bid) -> Result<u64> 
     if transfer.is_sponsored() || bid.compute_price.is_some() {
         return Ok(0);
     }
-    let Transfer { from, to, .. } = *transfer;
+    let Transfer { from, owner, to, .. } = *transfer;
     let mut written = vec![from];
     match &transfer.mint {
         Some(mint) => {
             for program in [TOKEN, TOKEN_2022] {
-                written.extend([from, to].map(|owner| associated_account(&owner, mint, &program)));
+                written.extend([owner, to].map(|party| associated_account(&party, mint, &program)));
             }
         }
         None => written.push(to),
@@ -72,7 +72,9 @@ pub async fn quote(node: &Node, request: &QuoteRequest<'_>) -> Result<Quote, Quo
         try_join!(Parties::read(node, &transfer), latest, going_price(node, &transfer, bid))?;
     let quoter = Quoter { node, transfer, parties, bid };
     let balances = quoter.balances();
-    quoter.require_amount(&balances)?;
+    if !quoter.transfer.is_draw() {
+        quoter.require_amount(&balances)?;
+    }
 
     let rent = quoter.rent_for_payee().await?;
     let fixed_cost = if quoter.transfer.is_sponsored() { 0 } else { SIGNATURE_FEE.saturating_add(rent) };
@@ -104,10 +106,10 @@ pub async fn quote(node: &Node, request: &QuoteRequest<'_>) -> Result<Quote, Quo
 }
 
 impl Quoter<'_> {
-    /// The one that the amount is taken from comes first.
+    /// The wallet's own. Unless it is a draw, the one that the amount is taken from comes first.
     fn balances(&self) -> Vec<Balance> {
         let mut balances = Vec::new();
-        if let Some(token) = &self.parties.token {
+        if let Some(token) = self.parties.token.as_ref().filter(|_| !self.transfer.is_draw()) {
             let amount = token.source.as_ref().map_or(0, |source| source.amount);
             balances.push(Balance { token: Some(account(token.mint.address)), amount: U256::from(amount) });
         }

@@ -5,6 +5,7 @@ use agentpay_protocol::call::TransactionOptions;
 use agentpay_protocol::network::Network;
 use agentpay_protocol::plan::{Flow, FlowKind, Message, PayeeTerms, Plan};
 use agentpay_protocol::price::PriceSource;
+use agentpay_protocol::treasury::Source;
 use agentpay_protocol::{Error, Result, U256};
 use agentpay_rail::{Assembled, BuildRequest, Draft, Order, Rail, Step, unsupported};
 use sha2::{Digest, Sha256};
@@ -117,6 +118,26 @@ impl Rail for Solana {
 
     fn has_exchange(&self, network: &Network) -> bool {
         jupiter::api_url(network).is_some()
+    }
+
+    /// It is the same transfer, out of the owner's token account.
+    fn draw(
+        &self,
+        network: &Network,
+        wallet: &AccountId,
+        source: &Source,
+        order: Order,
+        options: &TransactionOptions,
+    ) -> Result<Draft> {
+        let Draft { plan: Plan::Transaction { message, flows, .. }, .. } =
+            self.resolve(network, wallet, order, options)?
+        else {
+            return Err(Error::internal("a transfer is no transaction"));
+        };
+        let [own] = &flows[..] else { return Err(unsupported("drawing SOL from a treasury")) };
+        let flow = Flow { owner: source.owner.clone(), ..own.clone() };
+        let plan = Plan::transaction(message, vec![flow.clone()]);
+        Ok(Draft::new(plan, vec![Step::Tokens { flow, label: None }]))
     }
 
     fn build(&self, request: &BuildRequest) -> Result<Vec<u8>> {

@@ -21,7 +21,10 @@ const MEMO_PROGRAM: Address = Address::from_str_const("MemoSq4gqABAXKb96qnH8TysN
 
 /// What a plan asks for.
 pub struct Transfer {
+    /// The wallet, which signs.
     pub from: Address,
+    /// Whose tokens move: the wallet's, or those of a treasury whose delegate it is.
+    pub owner: Address,
     pub to: Address,
     /// `None` for SOL.
     pub mint: Option<Address>,
@@ -95,11 +98,16 @@ impl Transfer {
         }
         Ok(Self {
             from: address(&message.from)?,
+            owner: address(flows.first().map_or(&message.from, |flow| &flow.owner))?,
             to: address(message.to.as_ref().ok_or_else(no_transfer)?)?,
             mint,
             amount: amount_of(amount)?,
             terms,
         })
+    }
+
+    pub fn is_draw(&self) -> bool {
+        self.owner != self.from
     }
 
     pub fn is_sponsored(&self) -> bool {
@@ -121,7 +129,7 @@ impl Transfer {
 
     /// The instruction that moves the money, after the one that makes an account for it, if there is one.
     fn moving(&self, recipe: &Recipe) -> Result<(Option<Instruction>, Instruction)> {
-        let Self { from, to, amount, .. } = self;
+        let Self { from, owner, to, amount, .. } = self;
         let (mint, token) = match (&self.mint, &recipe.token) {
             (None, None) => {
                 return Ok((None, solana_system_interface::instruction::transfer(from, to, *amount)));
@@ -134,7 +142,7 @@ impl Transfer {
         let transfer = Instruction {
             program_id: program,
             accounts: vec![
-                AccountMeta::new(associated_account(from, mint, &program), false),
+                AccountMeta::new(associated_account(owner, mint, &program), false),
                 AccountMeta::new_readonly(*mint, false),
                 AccountMeta::new(associated_account(to, mint, &program), false),
                 AccountMeta::new_readonly(*from, true),

@@ -156,6 +156,12 @@ impl SolanaWorld {
     }
 
     pub fn on(chain: Cluster, limits: &str) -> Self {
+        let world = Self::without_tokens(chain, limits);
+        world.chain.mint(USDC, &world.address, "1000");
+        world
+    }
+
+    pub fn without_tokens(chain: Cluster, limits: &str) -> Self {
         let cli = Cli::new();
         cli.admin("setup").ok();
         cli.admin(&format!(
@@ -166,7 +172,6 @@ impl SolanaWorld {
         cli.admin(&format!("token set-chain usd local --address {USDC} {limits}")).ok();
         let address = solana_address(&cli);
         chain.fund(&address, 10 * SOL);
-        chain.mint(USDC, &address, "1000");
         Self { cli, chain, address }
     }
 

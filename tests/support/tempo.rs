@@ -1,7 +1,10 @@
 //! A local Tempo chain, the official sellers on it, and a funded wallet.
 
+use std::process::Command;
+
 use agentpay_protocol::Amount;
 
+use super::anvil::foundry;
 use super::solana::Peer;
 use super::{Cli, Value, http, json, rows, text, units};
 
@@ -63,6 +66,19 @@ impl TempoChain {
         rows(&self.rpc("test_stats", json!([{}]))["landed"]).iter().map(text).collect()
     }
 
+    /// What cast printed.
+    #[track_caller]
+    pub fn cast(&self, arguments: &str) -> String {
+        let ended = Command::new(foundry("cast"))
+            .args(arguments.split_whitespace())
+            .env("ETH_RPC_URL", self.url())
+            .env("NO_PROXY", "127.0.0.1")
+            .output()
+            .unwrap();
+        assert!(ended.status.success(), "{}", String::from_utf8_lossy(&ended.stderr));
+        String::from_utf8_lossy(&ended.stdout).trim().to_owned()
+    }
+
     pub fn seller(&self, flags: &str) -> Peer {
         Peer::start_in("tempo", "seller.js", &format!("--rpc {} {flags}", self.url()))
     }
@@ -93,6 +109,12 @@ impl TempoWorld {
     }
 
     pub fn on(chain: TempoChain, limits: &str) -> Self {
+        let world = Self::without_tokens(chain, limits);
+        world.chain.fund(PATH_USD, &world.address, "1000");
+        world
+    }
+
+    pub fn without_tokens(chain: TempoChain, limits: &str) -> Self {
         let cli = Cli::new();
         cli.admin("setup").ok();
         let (id, url) = (&chain.node.ready["chainId"], chain.url());
@@ -101,7 +123,6 @@ impl TempoWorld {
         cli.admin("token remove ousd").ok();
         cli.admin(&format!("token set-chain usd local --address {PATH_USD} {limits}")).ok();
         let address = text(&cli.run("wallet").ok()["accounts"][0]["address"]);
-        chain.fund(PATH_USD, &address, "1000");
         Self { cli, chain, address }
     }
 

@@ -48,7 +48,7 @@ impl<'a> Place<'a> {
     /// With addresses in place of contacts and of prefixes such as the Safe app's `base:`.
     fn resolved(&self, mut setup: Setup) -> Result<Setup> {
         match &mut setup {
-            Setup::Safe { safe: owner, .. } | Setup::Delegator { owner } => {
+            Setup::Safe { safe: owner, .. } | Setup::Delegator { owner } | Setup::Owner { owner } => {
                 *owner = self.context.address(owner)?.into();
             }
             Setup::Delegation { .. } => {}

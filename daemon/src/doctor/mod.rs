@@ -10,6 +10,7 @@ use agentpay_ledger::{Agent, Config, Ledger, Network};
 use agentpay_payments::freeze::require_unfrozen;
 use agentpay_payments::{Principal, names};
 use agentpay_protocol::reply::{CheckedNetwork, Diagnosis, Finding};
+use agentpay_protocol::treasury::Treasury;
 use agentpay_protocol::{Amount, Result};
 use agentpay_rail::Rail;
 use agentpay_rpc::doctor::{TokenToCheck, has_answered};
@@ -76,6 +77,10 @@ fn tokens_on(config: &Config, rail: &dyn Rail, network: &Network) -> Vec<TokenTo
 impl Visit<'_> {
     async fn gas_of(&self, network: &Network, wallet: &str, limit: Option<Amount>) -> Result<Vec<Finding>> {
         let context = rails::context(&self.config.settings, network)?;
+        let pays_fees = |it: &Treasury| !it.is_removed && it.source.access.is_sent_by_owner();
+        if self.config.settings.treasuries_of(wallet, &network.id).any(pays_fees) {
+            return Ok(vec![Finding::skipped("gas", "its treasury pays the fees of what it draws")]);
+        }
         let account = context.account_of(wallet)?;
         let check = probes::check_gas(self.nodes, context, &account, limit);
         let key = format!("{} {wallet}", network.id);

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use agentpay_protocol::Result;
 use agentpay_protocol::attempt::{Intention, Price};
 use agentpay_rail::{Evidence, Observation, Proof, Version, WatchedTransaction};
-use alloy_primitives::{Address, B256};
+use alloy_primitives::B256;
 
 use super::snapshot::ChainSnapshot;
 use crate::node::Node;
@@ -31,9 +31,18 @@ fn mined_as(mut transaction: WatchedTransaction, hash: String) -> WatchedTransac
     transaction
 }
 
+/// Nobody else signs a draw, so it is nearly always mined under its own hash. That finds one that reverted,
+/// too. A failure here only leaves it to the search.
+async fn mined_hash_of_draw(snapshot: &ChainSnapshot, transaction: &WatchedTransaction) -> Option<String> {
+    transaction.plan.treasury()?;
+    let hash = &transaction.versions.last()?.hash;
+    snapshot.receipt(hash.parse().ok()?).await.ok()??;
+    Some(hash.clone())
+}
+
 impl ExpiringTransactions {
-    pub fn new(node: Node, wallet: Address) -> Self {
-        Self { finder: Finder::new(node, wallet), resting_until: HashMap::new(), are_open: false }
+    pub fn new(node: Node) -> Self {
+        Self { finder: Finder::new(node), resting_until: HashMap::new(), are_open: false }
     }
 
     /// Whether one may be mined or end within seconds.
@@ -59,7 +68,10 @@ impl ExpiringTransactions {
                     }
                     located.push(mined_as(transaction, mined.receipt.tx_hash));
                 }
-                (None, Ok(wanted)) => missing.push((transaction, wanted)),
+                (None, Ok(wanted)) => match mined_hash_of_draw(snapshot, &transaction).await {
+                    Some(hash) => located.push(mined_as(transaction, hash)),
+                    None => missing.push((transaction, wanted)),
+                },
                 (_, Err(error)) => seen.failure = Some(error),
             }
         }

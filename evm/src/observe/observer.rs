@@ -26,7 +26,7 @@ pub struct EvmObserver {
 impl EvmObserver {
     pub fn new(node: Node, wallet: Address, confirmations: u64, stopwatch: Stopwatch) -> Self {
         Self {
-            expiring: ExpiringTransactions::new(node.clone(), wallet),
+            expiring: ExpiringTransactions::new(node.clone()),
             node,
             wallet,
             confirmations,

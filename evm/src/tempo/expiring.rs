@@ -20,7 +20,7 @@ use crate::abi::Erc20;
 use crate::calldata::Flow;
 use crate::convert::{account, evm_flows};
 use crate::node::{At, Head, Node, RpcResult};
-use crate::tempo_transaction::{NONCE_KEEPER, VALIDITY_SECONDS, id, id_of_told, slot_of};
+use crate::tempo_transaction::{NONCE_KEEPER, VALIDITY_SECONDS, id, id_of_told, slot_of, split};
 use crate::{effects, search};
 
 /// A transaction lasts about 50 blocks.
@@ -32,6 +32,8 @@ const MOST_BLOCKS_SEARCHED: u64 = 1_000;
 pub struct Wanted {
     pub id: B256,
     pub until: u64,
+    /// The wallet, or the account whose access key it is.
+    sender: Address,
     signed_at_block: Option<u64>,
     flows: Vec<Flow>,
 }
@@ -53,6 +55,7 @@ impl Wanted {
         Ok(Self {
             id: id(&transaction.payload, wallet),
             until,
+            sender: split(&transaction.payload).1.unwrap_or(wallet),
             signed_at_block: transaction.signed_at_block,
             flows: evm_flows(&transaction.plan.flows(&account(wallet)))?,
         })
@@ -72,14 +75,13 @@ struct Seen {
 
 pub struct Finder {
     node: Node,
-    wallet: Address,
     /// By hash, so that each is asked for once.
     seen: HashMap<B256, Seen>,
 }
 
 impl Finder {
-    pub fn new(node: Node, wallet: Address) -> Self {
-        Self { node, wallet, seen: HashMap::new() }
+    pub fn new(node: Node) -> Self {
+        Self { node, seen: HashMap::new() }
     }
 
     pub fn hash_of(&self, wanted: &Wanted) -> Option<B256> {
@@ -107,12 +109,25 @@ impl Finder {
     }
 
     async fn search_logs(&mut self, wanted: &[&Wanted], blocks: Range<u64>) -> RpcResult<()> {
+        let senders: BTreeSet<Address> = wanted.iter().map(|wanted| wanted.sender).collect();
+        for sender in senders {
+            self.search_logs_of(sender, wanted, blocks.clone()).await?;
+        }
+        Ok(())
+    }
+
+    async fn search_logs_of(
+        &mut self,
+        sender: Address,
+        wanted: &[&Wanted],
+        blocks: Range<u64>,
+    ) -> RpcResult<()> {
         let tokens: BTreeSet<Address> =
             wanted.iter().flat_map(|it| &it.flows).map(|flow| flow.token).collect();
         if tokens.is_empty() || blocks.is_empty() {
             return Ok(());
         }
-        let topics = [Some(Erc20::Transfer::SIGNATURE_HASH), Some(self.wallet.into_word())];
+        let topics = [Some(Erc20::Transfer::SIGNATURE_HASH), Some(sender.into_word())];
         for log in self.node.logs(&Vec::from_iter(tokens), &topics, blocks.start, blocks.end - 1).await? {
             let (Some(hash), Some(flow)) = (log.transaction_hash, effects::read(&log)) else { continue };
             if self.seen.contains_key(&hash) || !wanted.iter().any(|wanted| wanted.may_have_logged(&flow)) {

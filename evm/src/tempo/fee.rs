@@ -29,6 +29,9 @@ pub fn token_of(network: &Network, plan: &Plan) -> Option<AccountId> {
     if !network.tempo || message.delivery == Delivery::Sponsored {
         return None;
     }
+    if let Some(source) = plan.treasury() {
+        return Some(source.token.clone());
+    }
     let sent = flows.first().filter(|_| !simulated).map(|flow| flow.token.clone());
     network.fee_token.clone().or(sent)
 }

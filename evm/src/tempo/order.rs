@@ -7,6 +7,7 @@ use agentpay_protocol::guard::Guard;
 use agentpay_protocol::network::Network;
 use agentpay_protocol::plan::{self, Delivery, PayeeTerms, Plan, Split};
 use agentpay_protocol::text::quoted;
+use agentpay_protocol::treasury::{Access, Source};
 use agentpay_protocol::{Error, Result, U256};
 use agentpay_rail::{BuildRequest, Draft, Order, Step, unsupported};
 use alloy_primitives::Address;
@@ -49,6 +50,30 @@ pub fn resolve(
         }
     }
     check_options(options, message.delivery)?;
+    Ok(draft)
+}
+
+/// A transfer that the owner's account makes, and that the wallet signs as its access key.
+pub fn draw(
+    network: &Network,
+    wallet: &AccountId,
+    source: &Source,
+    order: Order,
+    options: &TransactionOptions,
+) -> Result<Draft> {
+    let is_transfer =
+        matches!(&order, Order::Transfer { terms, .. } if delivery_of(terms)? == Delivery::Queued);
+    if !is_transfer || source.access != Access::AccessKey {
+        return Err(unsupported("this kind of draw on a treasury"));
+    }
+    if options.nonce.is_some() {
+        return Err(Error::invalid("a transfer from a treasury on Tempo takes none of the wallet's nonces")
+            .hint("leave --nonce out"));
+    }
+    let mut draft = resolve(network, address(&source.owner)?, order, options)?;
+    if let Plan::Transaction { message, .. } = &mut draft.plan {
+        message.from = wallet.clone();
+    }
     Ok(draft)
 }
 
@@ -163,6 +188,13 @@ pub fn build(request: &BuildRequest) -> Result<Vec<u8>> {
     let bid = Bid { gas_limit: price.gas_limit, max_fee: fees.max, tip: fees.tip };
     let mut transaction = Transaction::queued(chain_id, calls, nonce, bid);
     transaction.fee_token = optional_address(request.fee_token)?;
+    if let Some(source) = request.plan.treasury() {
+        let Guard::Expiring { until } = request.guard else {
+            return Err(Error::internal("a draw must not take one of the owner's nonces"));
+        };
+        let transaction = transaction.expiring(until, request.payment, Delivery::Queued);
+        return Ok(transaction.for_account(address(&source.owner)?));
+    }
     match (request.guard, message.delivery) {
         (Guard::Sequence { .. }, Delivery::Queued) => Ok(transaction.payload()),
         (Guard::Expiring { until }, Delivery::ByPayee | Delivery::Sponsored) => {

@@ -11,7 +11,7 @@ use futures_util::join;
 use serde_json::{Value, json};
 
 use super::channel::ESCROW;
-use super::fee;
+use super::{draw, fee};
 use crate::abi::Erc20;
 use crate::calldata::{Flow, FlowKind};
 use crate::convert::{account, address, evm_flows, stored_flows};
@@ -23,7 +23,7 @@ use crate::tip20::{self, Tip20};
 use crate::{Caches, pricing};
 
 /// Only a TIP-20 token whose currency is the dollar can pay a fee.
-async fn pays_fees(node: &Node, caches: &Caches, chain_id: u64, token: Address) -> RpcResult<bool> {
+pub async fn pays_fees(node: &Node, caches: &Caches, chain_id: u64, token: Address) -> RpcResult<bool> {
     if !tip20::is_token(token) {
         return Ok(false);
     }
@@ -141,6 +141,9 @@ struct Funds {
 
 pub async fn transaction(quoter: &Quoter<'_>) -> Result<Quote, QuoteError> {
     let request = quoter.request;
+    if let Some(source) = request.plan.treasury() {
+        return Ok(draw::quote(quoter, source).await?);
+    }
     let Plan::Transaction { message, flows, simulated, .. } = request.plan else {
         return Err(Error::internal("the plan is no transaction").into());
     };

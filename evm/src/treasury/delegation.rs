@@ -160,6 +160,7 @@ impl<'a> Delegated<'a> {
             resets_at: Some(periodic.start.saturating_add(since_start)),
             ends_at,
             now: head.timestamp,
+            kept_for_fee: U256::ZERO,
             revoked: revoked.map(String::from),
         })
     }

@@ -28,6 +28,7 @@ pub fn draw(wallet: Address, source: &Source, order: Order) -> Result<Draft> {
     let (contract, data) = match &source.access {
         Access::SafeAllowance { module } => (module, safe::transfer(wallet, &flow)?),
         Access::Delegation { manager, context } => (manager, delegation::transfer(&context.0, &flow)),
+        Access::AccessKey | Access::TokenDelegate => return Err(unsupported("this kind of treasury")),
     };
     let message = Message { from: wallet, to: Some(address(contract)?), value: U256::ZERO, data };
     let step = Step::Tokens { flow: (&flow).into(), label: None };

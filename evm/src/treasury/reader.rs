@@ -3,7 +3,7 @@
 use agentpay_protocol::Result;
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::treasury::{Access, Setup, Source, ToSign};
-use agentpay_rail::{SetupRequest, SetupState, Treasuries, TreasuryReading};
+use agentpay_rail::{SetupRequest, SetupState, Treasuries, TreasuryReading, unsupported};
 use async_trait::async_trait;
 
 use super::delegation::{self, Delegated};
@@ -40,6 +40,7 @@ impl EvmTreasuries {
             Access::Delegation { context, .. } => {
                 Grant::Delegation(Box::new(Delegated::of_context(node, &context.0)?))
             }
+            Access::AccessKey | Access::TokenDelegate => return Err(unsupported("this kind of treasury")),
         })
     }
 }
@@ -61,6 +62,9 @@ impl Treasuries for EvmTreasuries {
                     delegation::accept(&self.node, request, text, signature.as_deref()).await?;
                 let source = Source { owner: account(owner), token: request.token.clone(), access };
                 Ok(SetupState { source: Some(source), to_sign: None, warnings: Vec::new() })
+            }
+            Setup::Owner { .. } => {
+                Err(unsupported("--owner, which is for Tempo and Solana").hint("give --safe or --delegator"))
             }
         };
         let mut state = state?;

@@ -127,6 +127,7 @@ impl Allowance<'_> {
             resets_at: period.map(|period| seconds(last_reset_minute).saturating_add(period)),
             ends_at: None,
             now: head.timestamp,
+            kept_for_fee: U256::ZERO,
             revoked: revoked.map(String::from),
         })
     }

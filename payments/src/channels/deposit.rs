@@ -15,6 +15,7 @@ use super::judge::counts_alike;
 use super::request::{CallRequest, price_in};
 use crate::context::NetworkContext;
 use crate::ending;
+use crate::float;
 use crate::pay::Payments;
 use crate::ticket::Ticket;
 
@@ -94,7 +95,8 @@ impl Shortfall {
         let token = context.rail.token_of(&request.leg()?.asset.id);
         let chain = payments.networks.trusted(context.network)?;
         let balance = chain.balance(&request.draft.account(), token.as_ref()).await?;
-        let amount = self.wanted.min(balance >> 1).max(self.least);
+        let float = float::in_reach(&context, chain.as_ref(), &request.draft).await?;
+        let amount = self.wanted.min(balance.max(float) >> 1).max(self.least);
         self.draft_of(rails, &config.settings, request, Uuid::now_v7(), amount, payments.ledger.clock().now())
     }
 

@@ -136,6 +136,9 @@ impl ChainCheck {
     /// Whether a newer ledger's transaction may be valid still, and in no block. That ledger is taken to have
     /// stopped by the time that this is first asked.
     pub(crate) async fn is_too_early(&self, view: &ChainView) -> Result<bool> {
+        if !view.sends_without_nonces() {
+            return Ok(false);
+        }
         let Some(lifetime) = view.history()?.lifetime(&view.wallet, &view.tokens()?).await? else {
             return Ok(false);
         };
@@ -260,7 +263,7 @@ impl ChainCheck {
     async fn compare(&self, lane: &Lane, is_first: bool, log_requests: usize) -> Result<()> {
         let view = self.view(lane).await?;
         let ChainView { rails, counts, .. } = view;
-        if !view.has_nonces() {
+        if view.sends_without_nonces() {
             let now = self.ledger.clock().elapsed();
             self.with_lane(lane, |suspicion| suspicion.begin_early_period(now));
         }

@@ -70,6 +70,14 @@ impl ChainView {
         self.chain.sequences().is_some()
     }
 
+    /// Whether the daemon sends transactions for it that take none of its nonces, so that only time keeps two
+    /// ledgers from both paying.
+    pub fn sends_without_nonces(&self) -> bool {
+        let config = self.ledger.config();
+        let mut treasuries = config.settings.treasuries_of(&self.lane.wallet, &self.lane.network);
+        !self.has_nonces() || treasuries.any(|treasury| treasury.source.access.is_sent_by_owner())
+    }
+
     pub fn counts_every_transaction(&self) -> bool {
         self.chain.counts_every_transaction()
     }

@@ -77,7 +77,7 @@ pub async fn survey(check: &ChainCheck, lane: &Lane) -> Survey {
 
 async fn fill_in(check: &ChainCheck, survey: &mut Survey) -> Result<()> {
     let mut view = check.view(&survey.lane).await?;
-    if !view.has_nonces() && may_be_old(&view.ledger.config().settings, &view.lane) {
+    if view.sends_without_nonces() && may_be_old(&view.ledger.config().settings, &view.lane) {
         if check.is_too_early(&view).await? {
             survey.tally.differ(Kind::TooEarly, None, TOO_EARLY.into());
         }

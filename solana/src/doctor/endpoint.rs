@@ -46,8 +46,14 @@ async fn accounts(node: &Node) -> RpcResult<Outcome> {
 /// The transfer fails, as nobody has no SOL. That the node says so is enough.
 async fn simulation(node: &Node) -> RpcResult<Outcome> {
     let blockhash = node.blockhash().await?.value.blockhash;
-    let transfer =
-        Transfer { from: nobody(), to: nobody(), mint: None, amount: 1, terms: PayeeTerms::default() };
+    let transfer = Transfer {
+        from: nobody(),
+        owner: nobody(),
+        to: nobody(),
+        mint: None,
+        amount: 1,
+        terms: PayeeTerms::default(),
+    };
     let recipe = Recipe { blockhash, compute_limit: SIMULATED_UNITS, compute_price: 0, token: None };
     let unsigned = transfer
         .message(&recipe, Uuid::max())

@@ -49,11 +49,13 @@ export function moneyMethods({ chain, bank }) {
    * Lands in a block of its own, whatever faults are set.
    * @param {import("./bytes.js").Signer} from @param {any} terms
    */
-  function pay(from, { to, amount, mint: address, memo, reference }) {
+  function pay(from, { to, amount, mint: address, memo, reference, owner = from.address }) {
     const mint = address && mintAt(address);
     const transfer = mint
-      ? programs.transferTokens(mint, from.address, base58(to), BigInt(amount))
+      ? programs.transferTokens(mint, owner, base58(to), BigInt(amount))
       : programs.transferLamports(from.address, base58(to), BigInt(amount));
+    // For another owner's tokens, it signs as the delegate.
+    if (mint) transfer.accounts[3] = signs(from.address);
     transfer.accounts.push(...[reference ?? []].flat().map((key) => reads(base58(key))));
     const transaction = writeTransaction(from, chain.head.hash, [
       ...(mint && !holding(mint, to) ? [programs.openTokenAccount(mint, to, from.address)] : []),
@@ -108,6 +110,15 @@ export function moneyMethods({ chain, bank }) {
       const transfer = programs.transferTokens(mint, base58(owner), to, BigInt(amount));
       transfer.accounts[3] = signs(bank.address);
       return chain.produce([writeTransaction(bank, chain.head.hash, [transfer])]).landed[0].transaction.id;
+    },
+    /** Runs one instruction as if its signers had signed it. */
+    test_signAsOwner({ program, accounts, data_base64 }) {
+      const use = (/** @type {any} */ { address, is_signer, is_writable }) => ({
+        address,
+        signs: is_signer,
+        writes: is_writable,
+      });
+      arrange({ program, accounts: accounts.map(use), data: Buffer.from(data_base64, "base64") });
     },
     test_spend: ({ secretKey, ...terms }) => pay(signerOf(secretOf(secretKey)), terms),
   };

@@ -62,6 +62,9 @@ pub struct Add {
     /// The owner's signature of that delegation, if the file has none
     #[arg(long, value_name = "HEX", conflicts_with_all = ["safe", "delegator"])]
     signature: Option<String>,
+    /// An account on Tempo or Solana, which makes the wallet its access key or its delegate
+    #[arg(long, value_name = "ADDRESS", group = "account", conflicts_with_all = ["module", "signature"])]
+    owner: Option<String>,
     /// The limit that the owner is to grant, in token units
     #[arg(long, value_name = "AMOUNT")]
     limit: Option<Amount>,
@@ -112,6 +115,9 @@ impl Add {
         }
         if let Some(owner) = self.delegator.clone() {
             return Ok(Setup::Delegator { owner });
+        }
+        if let Some(owner) = self.owner.clone() {
+            return Ok(Setup::Owner { owner });
         }
         let file = self.delegation.as_ref().ok_or_else(|| Error::invalid("no treasury is named"))?;
         let text = input::without_code_fence(&input::read_text(file, MAX_DELEGATION_BYTES)?).into();

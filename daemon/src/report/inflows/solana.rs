@@ -51,8 +51,11 @@ fn is_of(movement: &Movement, token: Option<&AccountId>) -> bool {
     movement.mint.as_deref() == token.map(AccountId::as_str)
 }
 
-/// By how much the transaction left the wallet richer in a token.
+/// By how much the transaction left the wallet richer in a token. What it drew itself is nobody's payment.
 fn gain(entry: &Entry, token: Option<&AccountId>) -> U256 {
+    if !entry.movements.drawn.is_empty() {
+        return U256::ZERO;
+    }
     let sum = |direction| {
         let movements = entry.movements.going(direction).filter(|movement| is_of(movement, token));
         movements.map(|movement| U256::from(movement.amount)).sum::<U256>()

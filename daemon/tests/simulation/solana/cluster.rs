@@ -12,13 +12,15 @@ use super::wire::{Transaction, Transfer};
 pub const WALLET: Address = Address::new_from_array([1; 32]);
 pub const MINT: Address = Address::new_from_array([2; 32]);
 pub const SELLER: Address = Address::new_from_array([3; 32]);
+/// In some runs, the wallet is the delegate of this owner's token account.
+pub const TREASURY: Address = Address::new_from_array([4; 32]);
 /// A block is confirmed under this many others, and finalized under that many.
 pub const CONFIRMED_DEPTH: usize = 1;
 pub const FINAL_DEPTH: usize = 8;
 /// What nodes add to a block's height, to give its hash's `lastValidBlockHeight`.
 pub const VALID_FOR: usize = 150;
 pub const TOKEN_ACCOUNT_BYTES: u64 = 165;
-const PLENTY: u64 = 1_000_000_000_000;
+pub const PLENTY: u64 = 1_000_000_000_000;
 
 pub fn rent(data_bytes: u64) -> u64 {
     (128 + data_bytes) * 6_960
@@ -33,6 +35,8 @@ pub struct TokenAccount {
     pub owner: Address,
     pub amount: u64,
     pub is_frozen: bool,
+    /// What the wallet may take as its delegate.
+    pub delegated: u64,
 }
 
 #[derive(Clone, Default)]
@@ -57,13 +61,15 @@ pub struct Block {
     pub accounts: Arc<Accounts>,
 }
 
-/// What a payee or the token's issuer does to the payee's token account.
+/// What its owner or the token's issuer does to a token account.
 #[derive(Clone, Copy, Debug)]
 pub enum Deed {
     Open,
     Close,
     Freeze,
     Thaw,
+    /// The owner lets the wallet take this much. Zero revokes it.
+    Delegate(u64),
 }
 
 /// What the finalized blocks say of a signature.
@@ -96,11 +102,12 @@ impl Accounts {
     fn open(&mut self, payer: Address, account: Address, owner: Address) {
         if !self.tokens.contains_key(&account) {
             self.move_lamports(payer, account, rent(TOKEN_ACCOUNT_BYTES));
-            self.tokens.insert(account, TokenAccount { owner, amount: 0, is_frozen: false });
+            self.tokens.insert(account, TokenAccount { owner, amount: 0, is_frozen: false, delegated: 0 });
         }
     }
 
     fn transfer(&mut self, Transfer { is_token, from, to, amount }: Transfer) -> Result<(), u32> {
+        const INSUFFICIENT_FUNDS: u32 = 1;
         const UNINITIALIZED: u32 = 9;
         const FROZEN: u32 = 17;
         if !is_token {
@@ -112,7 +119,11 @@ impl Accounts {
             return Err(FROZEN);
         }
         destination.amount += amount;
-        self.tokens.get_mut(&from).unwrap().amount -= amount;
+        let source = self.tokens.get_mut(&from).unwrap();
+        source.amount -= amount;
+        if source.owner != WALLET {
+            source.delegated = source.delegated.checked_sub(amount).ok_or(INSUFFICIENT_FUNDS)?;
+        }
         Ok(())
     }
 
@@ -126,7 +137,8 @@ impl Accounts {
             }
             (Deed::Freeze, Some(held)) => held.is_frozen = true,
             (Deed::Thaw, Some(held)) => held.is_frozen = false,
-            (Deed::Freeze | Deed::Thaw, None) => {}
+            (Deed::Delegate(amount), Some(held)) => held.delegated = amount,
+            (Deed::Freeze | Deed::Thaw | Deed::Delegate(_), None) => {}
         }
     }
 }
@@ -191,8 +203,10 @@ impl Cluster {
     pub fn new() -> Self {
         let mut accounts = Accounts::default();
         accounts.lamports.extend([(WALLET, PLENTY), (SELLER, PLENTY)]);
-        accounts.apply(Deed::Open, WALLET);
-        accounts.tokens.get_mut(&token_account(WALLET)).unwrap().amount = PLENTY;
+        for owner in [WALLET, TREASURY] {
+            accounts.apply(Deed::Open, owner);
+            accounts.tokens.get_mut(&token_account(owner)).unwrap().amount = PLENTY;
+        }
         let first = Block { slot: 0, transactions: Vec::new(), accounts: Arc::new(accounts) };
         Self { blocks: vec![first], pool: Vec::new(), deeds: Vec::new(), slot: 0 }
     }

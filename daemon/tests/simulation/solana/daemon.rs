@@ -6,14 +6,16 @@ use agentpay_ledger::{Committed, Database, Lane, Ledger, Network, Settings, Toke
 use agentpay_payments::{Follower, Networks, Payments, Principal, Ticket, catalog};
 use agentpay_policy::{Entry, List, Problem, RuleSpec, Rules, Source};
 use agentpay_protocol::frame::Secret;
+use agentpay_protocol::treasury::{self, Access, Treasury};
 use agentpay_protocol::{Amount, Result, U256, Wei};
 use agentpay_rail::Rails;
 use agentpay_signer::{Recorded, SignError, Signature, Signer};
 use agentpay_solana::Solana;
+use agentpay_solana::address::account;
 use async_trait::async_trait;
 use uuid::Uuid;
 
-use super::cluster::{MINT, WALLET};
+use super::cluster::{MINT, TREASURY, WALLET};
 use super::orders::{ASK_ABOVE, ASSETS, Asset, DAILY, DENIED};
 use super::outside::{Chains, Shared};
 use super::wire::signature_of;
@@ -107,6 +109,12 @@ pub fn settings(daily_fees: u64) -> Settings {
     let initial = agentpay_daemon::initial_settings(wallet, AGENTS[0], &Secret::new("token"), true, START);
     let tokens = ASSETS.map(token).into();
     Settings { networks: vec![network], tokens, rules: rules(daily_fees), ..initial.unwrap() }
+}
+
+pub fn treasury() -> Treasury {
+    let source =
+        treasury::Source { owner: account(TREASURY), token: account(MINT), access: Access::TokenDelegate };
+    Treasury { wallet: WALLET_ID.into(), network: NETWORK.into(), source, float: None, is_removed: false }
 }
 
 impl Daemon {

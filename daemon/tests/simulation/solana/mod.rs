@@ -12,7 +12,7 @@ mod wire;
 
 const SEEDS: u64 = 300;
 /// A simulation that never got anywhere would pass too.
-const EVENTS: [&str; 26] = [
+const EVENTS: [&str; 29] = [
     "crash",
     "old copy",
     "restore",
@@ -33,6 +33,9 @@ const EVENTS: [&str; 26] = [
     "cancelling",
     "decided",
     "rent paid",
+    "drawn",
+    "draw reverted",
+    "draw signed anew",
     "marker named",
     "settled in a flood",
     "landed at the last moment",

@@ -12,7 +12,7 @@ use solana_message::Message;
 use solana_program_pack::Pack;
 use spl_token_interface::state;
 
-use super::cluster::{self, Accounts, Block, Executed, MINT, TOKEN_ACCOUNT_BYTES, VALID_FOR, rent};
+use super::cluster::{self, Accounts, Block, Executed, MINT, TOKEN_ACCOUNT_BYTES, VALID_FOR, WALLET, rent};
 use super::wire::{SYSTEM, Transaction};
 use crate::outside::START;
 
@@ -86,8 +86,16 @@ fn account(accounts: &Accounts, address: Address) -> Value {
         Some(held) => {
             let state =
                 if held.is_frozen { state::AccountState::Frozen } else { state::AccountState::Initialized };
-            let (owner, amount) = (held.owner, held.amount);
-            (TOKEN, packed(state::Account { mint: MINT, owner, amount, state, ..Default::default() }))
+            let account = state::Account {
+                mint: MINT,
+                owner: held.owner,
+                amount: held.amount,
+                state,
+                delegate: (held.delegated > 0).then_some(WALLET).into(),
+                delegated_amount: held.delegated,
+                ..Default::default()
+            };
+            (TOKEN, packed(account))
         }
         None if address == MINT => {
             (TOKEN, packed(state::Mint { decimals: 6, is_initialized: true, ..Default::default() }))

@@ -12,7 +12,7 @@ use agentpay_solana::Address;
 use agentpay_solana::address::account;
 use jiff::Timestamp;
 
-use super::cluster::{SELLER, WALLET, token_account};
+use super::cluster::{SELLER, TREASURY, WALLET, token_account};
 use super::daemon::NETWORK_KEY;
 use super::wire::Transfer;
 use crate::daemon::Connection;
@@ -53,6 +53,8 @@ pub struct Order {
     pub asset: Asset,
     pub to: Address,
     pub whole_units: u64,
+    /// The wallet has a treasury of `Usd`.
+    pub has_treasury: bool,
     pub is_keyed: bool,
     /// An agent that is told that nothing was paid asks anew, under another key.
     pub round: usize,
@@ -95,6 +97,7 @@ impl Order {
             asset,
             to,
             whole_units,
+            has_treasury: false,
             is_keyed: true,
             round: 0,
             first_asked_at: None,
@@ -112,13 +115,19 @@ impl Order {
         Self { is_keyed: dice.u8(..3) > 0, ..Self::new(kind, asset, to, whole_units) }
     }
 
+    /// A purchase is paid from the wallet's own balance all the same.
+    pub fn is_drawn(&self) -> bool {
+        self.has_treasury && self.asset == Asset::Usd && matches!(self.kind, Kind::Broadcast | Kind::SignOnly)
+    }
+
     /// What its transaction must do.
     pub fn transfer(&self) -> Transfer {
         let amount = self.whole_units * self.asset.unit();
         match self.asset {
             Asset::Sol => Transfer { is_token: false, from: WALLET, to: self.to, amount },
             Asset::Usd => {
-                Transfer { is_token: true, from: token_account(WALLET), to: token_account(self.to), amount }
+                let owner = if self.is_drawn() { TREASURY } else { WALLET };
+                Transfer { is_token: true, from: token_account(owner), to: token_account(self.to), amount }
             }
         }
     }

@@ -6,7 +6,8 @@ use std::time::Duration;
 use agentpay_daemon::Connector;
 use agentpay_evm::abi::Erc20;
 use agentpay_evm::tempo::channel::{ESCROW, Reserve};
-use agentpay_evm::tempo_transaction::{Call, Transaction, id, slot_of};
+use agentpay_evm::tempo::keychain::{KEYCHAIN, Keychain};
+use agentpay_evm::tempo_transaction::{Call, Transaction, id, slot_of, split};
 use agentpay_evm::tip20::{FEE_MANAGER, Tip20};
 use agentpay_evm::{RpcError, Transport};
 use agentpay_ledger::{Clock, Network};
@@ -20,6 +21,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 
 use super::escrow::{Escrow, Moment, deposit_of};
+use super::keychain::{self, LIMIT, TREASURY};
 use crate::outside::START;
 use crate::signer::pause;
 
@@ -32,6 +34,8 @@ const SPONSOR: Address = Address::repeat_byte(0x55);
 
 pub struct Included {
     pub transaction: Transaction,
+    /// The wallet, or the treasury.
+    pub sender: Address,
     pub id: B256,
     pub hash: B256,
     pub block: usize,
@@ -76,14 +80,32 @@ impl Included {
         calls.filter_map(moved).collect()
     }
 
-    fn fee_payer(&self, wallet: Address) -> Address {
-        if self.transaction.is_sponsored { SPONSOR } else { wallet }
+    fn fee_payer(&self) -> Address {
+        if self.transaction.is_sponsored { SPONSOR } else { self.sender }
+    }
+
+    /// What it took from its sender.
+    fn cost(&self) -> u64 {
+        let fee = if self.transaction.is_sponsored { 0 } else { FEE };
+        fee + self.transfers().iter().map(|(_, amount)| amount).sum::<u64>()
+    }
+
+    fn keychain_log(&self, wallet: Address) -> Option<Value> {
+        let [account, key, token] = [TREASURY, wallet, TOKEN].map(|address| address.into_word());
+        let log = json!({
+            "address": KEYCHAIN,
+            "topics": [Keychain::AccessKeySpend::SIGNATURE_HASH, account, key, token],
+            "data": Bytes::from((self.cost(), 0_u64).abi_encode()),
+            "transactionHash": self.hash,
+            "blockNumber": U64::from(self.block),
+        });
+        (self.sender == TREASURY).then_some(log)
     }
 
     fn logs(&self, wallet: Address) -> Vec<Value> {
         let mut moves: Vec<_> =
-            self.transfers().into_iter().map(|(to, amount)| (wallet, to, amount)).collect();
-        moves.push((self.fee_payer(wallet), FEE_MANAGER, FEE));
+            self.transfers().into_iter().map(|(to, amount)| (self.sender, to, amount)).collect();
+        moves.push((self.fee_payer(), FEE_MANAGER, FEE));
         let log = |(from, to, amount): (Address, Address, u64)| {
             json!({
                 "address": TOKEN,
@@ -93,17 +115,17 @@ impl Included {
                 "blockNumber": U64::from(self.block),
             })
         };
-        moves.into_iter().map(log).collect()
+        self.keychain_log(wallet).into_iter().chain(moves.into_iter().map(log)).collect()
     }
 
-    fn told(&self, wallet: Address) -> Value {
+    fn told(&self) -> Value {
         let Transaction { chain_id, bid, nonce_key, valid_before, valid_after, is_sponsored, .. } =
             self.transaction;
         let calls = self.transaction.calls.iter();
         let told_call = |call: &Call| json!({ "to": call.to, "value": call.value, "input": call.input });
         json!({
             "hash": self.hash,
-            "from": wallet,
+            "from": self.sender,
             "chainId": U64::from(chain_id),
             "gas": U64::from(bid.gas_limit),
             "maxFeePerGas": U128::from(bid.max_fee),
@@ -126,8 +148,8 @@ impl Included {
             "transactionIndex": "0x0",
             "status": U64::from(u8::from(self.has_succeeded)),
             "gasUsed": "0xc75b",
-            "from": wallet,
-            "feePayer": self.fee_payer(wallet),
+            "from": self.sender,
+            "feePayer": self.fee_payer(),
             "logs": self.logs(wallet),
         })
     }
@@ -148,14 +170,19 @@ impl Model {
     }
 
     /// In a block of its own, unless it has expired or is in an earlier one.
-    pub fn send(&mut self, payload: &[u8]) {
+    pub fn send(&mut self, built: &[u8]) {
+        let hash = keccak256(self.dice.u128(..).to_be_bytes());
+        self.send_as(built, hash);
+    }
+
+    fn send_as(&mut self, built: &[u8], hash: B256) {
         self.mine();
+        let (payload, account) = split(built);
         let transaction = Transaction::of_payload(payload).unwrap();
-        let id = id(payload, self.wallet);
+        let id = id(built, self.wallet);
         let is_valid = (transaction.valid_after..transaction.valid_before).contains(&self.now());
         if is_valid && self.included.iter().all(|included| included.id != id) {
-            let hash = keccak256([id.as_slice(), &self.dice.u64(..).to_be_bytes()].concat());
-            self.include(transaction, id, hash);
+            self.include(transaction, account.unwrap_or(self.wallet), id, hash);
         }
     }
 
@@ -163,13 +190,15 @@ impl Model {
         Moment { block: self.times.len() - 1, time: *self.times.last().unwrap() }
     }
 
-    fn include(&mut self, transaction: Transaction, id: B256, hash: B256) {
+    fn include(&mut self, transaction: Transaction, sender: Address, id: B256, hash: B256) {
         let now = self.now_on_chain();
         let mut has_succeeded = self.roll() >= 15;
         if has_succeeded && transaction.calls[0].to == Some(ESCROW) {
             has_succeeded = self.escrow.run(self.wallet, id, &transaction.calls[0].input, now).is_some();
         }
-        self.included.push(Included { transaction, id, hash, block: now.block, has_succeeded });
+        let mut included = Included { transaction, sender, id, hash, block: now.block, has_succeeded };
+        included.has_succeeded &= sender != TREASURY || included.cost() <= self.left_of_limit(now.block);
+        self.included.push(included);
     }
 
     fn nonce(&self, block: usize) -> u64 {
@@ -177,9 +206,15 @@ impl Model {
         self.included.iter().filter(is_queued).count() as u64
     }
 
-    /// The daemon sends only what closes a channel. With or without its signature, that has a length of two
-    /// bytes.
+    /// Besides draws, the daemon sends only what closes a channel. With or without its signature, that has a
+    /// length of two bytes.
     fn send_raw(&mut self, raw: &[u8]) -> Result<Value, RpcError> {
+        if let Some(built) = keychain::verify(raw, self.wallet) {
+            if self.roll() >= 50 {
+                self.send_as(&built, keccak256(raw));
+            }
+            return Ok(json!(keccak256(raw)));
+        }
         let items = &raw[4..raw.len() - SIGNATURE_ITEM_BYTES];
         let payload = [&raw[..2], &(items.len() as u16).to_be_bytes(), items].concat();
         let transaction = Transaction::of_payload(&payload).unwrap();
@@ -188,24 +223,30 @@ impl Model {
         }
         if transaction.nonce == self.nonce(usize::MAX) {
             self.mine();
-            self.include(transaction, id(&payload, self.wallet), keccak256(raw));
+            self.include(transaction, self.wallet, id(&payload, self.wallet), keccak256(raw));
         }
         Ok(json!(keccak256(raw)))
     }
 
-    fn balance(&self, block: usize) -> u64 {
-        let mut left = FUNDS;
-        for included in self.included.iter().filter(|included| included.block <= block) {
-            left -= included.transfers().iter().map(|(_, amount)| amount).sum::<u64>();
-            left -= if included.transaction.is_sponsored { 0 } else { FEE };
-        }
-        left
+    fn spent(&self, account: Address, block: usize) -> u64 {
+        let is_its = |included: &&Included| included.sender == account && included.block <= block;
+        self.included.iter().filter(is_its).map(Included::cost).sum()
+    }
+
+    fn left_of_limit(&self, block: usize) -> u64 {
+        LIMIT.saturating_sub(self.spent(TREASURY, block))
     }
 
     fn call(&self, request: &Value, block: usize) -> Bytes {
         let data = Bytes::deserialize(&request["data"]).unwrap();
+        if request["to"] == json!(KEYCHAIN) {
+            return keychain::read(&data, self.wallet, TOKEN, self.left_of_limit(block));
+        }
         match *data.first_chunk().unwrap() {
-            Erc20::balanceOfCall::SELECTOR => self.balance(block).abi_encode().into(),
+            Erc20::balanceOfCall::SELECTOR => {
+                let owner = Erc20::balanceOfCall::abi_decode(&data).unwrap().owner;
+                (FUNDS - self.spent(owner, block)).abi_encode().into()
+            }
             Tip20::currencyCall::SELECTOR => "USD".to_owned().abi_encode().into(),
             _ => true.abi_encode().into(),
         }
@@ -218,7 +259,7 @@ impl Model {
             "hash": hash_of_block(number),
             "timestamp": U64::from(self.times[number]),
             "baseFeePerGas": U64::from(20_000_000_000_u64),
-            "transactions": Value::from_iter(here.map(|included| included.told(self.wallet))),
+            "transactions": Value::from_iter(here.map(Included::told)),
         })
     }
 
@@ -251,12 +292,13 @@ impl Model {
             "eth_call" => json!(self.call(&params[0], head)),
             "eth_getBlockByNumber" if number(&params[0]) > head => Value::Null,
             "eth_getBlockByNumber" => self.block(number(&params[0]), params[1] == true),
+            "eth_getStorageAt" if params[0] == json!(KEYCHAIN) => json!(U256::from(LIMIT)),
             "eth_getStorageAt" => match head.checked_sub(number(&params[2])) {
                 Some(age) if age < self.states_kept => json!(self.slot(&params[1], number(&params[2]))),
                 _ => return Err(refusal("missing trie node")),
             },
             "eth_getTransactionByHash" => {
-                json!(known.find(|it| json!(it.hash) == params[0]).map(|it| it.told(wallet)))
+                json!(known.find(|it| json!(it.hash) == params[0]).map(Included::told))
             }
             "eth_getTransactionReceipt" => {
                 json!(known.find(|it| json!(it.hash) == params[0]).map(|it| it.receipt(wallet)))
@@ -272,7 +314,12 @@ impl Model {
                 let logs = known
                     .filter(|it| !omits_logs && blocks.contains(&it.block))
                     .flat_map(|it| it.logs(wallet));
-                Value::from_iter(logs.filter(|log| log["topics"][1] == params[0]["topics"][1]))
+                let contracts = params[0]["address"].as_array().unwrap();
+                // The keychain is asked for the key, and a token for the owner.
+                let party = if contracts.contains(&json!(KEYCHAIN)) { 2 } else { 1 };
+                Value::from_iter(logs.filter(|log| {
+                    contracts.contains(&log["address"]) && log["topics"][party] == params[0]["topics"][party]
+                }))
             }
             _ => panic!("the node was asked {method}"),
         })

@@ -7,15 +7,16 @@ use std::time::Duration;
 
 use agentpay_daemon::Engine;
 use agentpay_evm::convert::account;
-use agentpay_evm::tempo_transaction::{Transaction, id};
+use agentpay_evm::tempo_transaction::{Transaction, id, split};
 use agentpay_evm::tip20::in_wei;
 use agentpay_ledger::{Database, Lane, Ledger, Payment, Settings, Tx, Wallet, Way};
 use agentpay_payments::resolve::resolve_on_terms;
-use agentpay_payments::{Follower, Found, Principal};
+use agentpay_payments::{Follower, Found, Paid, Principal};
 use agentpay_policy::{Entry, List, RuleSpec, Source};
 use agentpay_protocol::call::{Operation, Quantity, Spend};
 use agentpay_protocol::frame::Secret;
 use agentpay_protocol::plan::{PayeeTerms, Split};
+use agentpay_protocol::treasury::{self, Access, Treasury};
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Amount, Code, Result, U256};
 use agentpay_vault::{Keyring, WalletKey};
@@ -23,7 +24,8 @@ use alloy_primitives::Address;
 use futures_util::future::BoxFuture;
 use uuid::Uuid;
 
-use super::chain::{FEE, Shared};
+use super::chain::{FEE, Shared, TOKEN};
+use super::keychain::TREASURY;
 use crate::daemon::{AGENTS, Connection, Daemon};
 use crate::outside::START;
 use crate::seeds::Reached;
@@ -58,6 +60,12 @@ pub fn settings() -> Settings {
     };
     settings.rules.push(Entry { id: spec.name.clone(), source: Source::File, spec });
     settings
+}
+
+fn treasury() -> Treasury {
+    let source =
+        treasury::Source { owner: account(TREASURY), token: account(TOKEN), access: Access::AccessKey };
+    Treasury { wallet: key().account(), network: NETWORK.into(), source, float: None, is_removed: false }
 }
 
 pub fn boot(model: &Shared, database: Database) -> Daemon {
@@ -118,6 +126,9 @@ impl Run {
         let spend = Spend { idempotency_key: Some(order.to_string()), ..Spend::new(NETWORK, operation) };
         let payments = Arc::clone(&self.daemon.engine.payments);
         let settings = &self.daemon.ledger.config().settings;
+        if !settings.treasuries.is_empty() && order % 4 >= 2 {
+            return self.ask_for_draw(spend);
+        }
         let payer = settings.payer(&settings.agents[0]);
         let now = self.daemon.ledger.clock().now();
         let rails = payments.networks.rails;
@@ -134,13 +145,26 @@ impl Run {
         self.tasks.push(Box::pin(async move { Finished::Request(pay.await) }));
     }
 
+    fn ask_for_draw(&mut self, spend: Spend) {
+        let payments = Arc::clone(&self.daemon.engine.payments);
+        let ticket = self.daemon.ticket(Principal::Agent(AGENTS[0]), Connection::open());
+        let pay = async move {
+            match payments.pay(ticket, Spend { broadcast: true, ..spend }).await? {
+                Paid::Payment(found) => Ok(found),
+                Paid::DryRun(_) => unreachable!(),
+            }
+        };
+        self.tasks.push(Box::pin(async move { Finished::Request(pay.await) }));
+    }
+
     fn answered(&mut self, answer: Result<Box<Found>>) {
         match answer {
             Ok(found) => {
                 if !found.is_new {
                     self.reached.insert("replayed".into());
                 }
-                self.released.extend(found.payment.versions().map(|(_, attempt, _)| attempt.payload.clone()));
+                self.released
+                    .extend(found.payment.versions().map(|(_, attempt, _)| attempt.built().to_vec()));
             }
             Err(error) => {
                 assert!(error.code != Code::Internal || error.message.contains(REFUSAL), "{error}");
@@ -225,8 +249,12 @@ impl Run {
         let mut total = 0;
         let mut ids = BTreeSet::new();
         for payment in &payments {
-            let Some(attempt) = payment.attempts().last() else { continue };
-            let id = id(&attempt.payload, model.wallet);
+            let Some((attempt, earlier)) = payment.attempts().split_last() else { continue };
+            for dead in earlier.iter().map(|attempt| id(attempt.built(), model.wallet)) {
+                assert!(model.included.iter().all(|it| it.id != dead), "invariant 3: {}", payment.id);
+                self.reached.insert("draw signed anew".into());
+            }
+            let id = id(attempt.built(), model.wallet);
             assert!(ids.insert(id), "two payments have one transaction");
             let included = model.included.iter().find(|included| included.id == id);
             let transfers = included.map(|included| included.transfers()).unwrap_or_default();
@@ -251,6 +279,10 @@ impl Run {
             assert_eq!(transfers.iter().map(|(_, amount)| amount).sum::<u64>(), PRICE * UNIT);
             total += PRICE;
             self.reached.insert(if is_sponsored { "sponsored" } else { "paid" }.into());
+            assert_eq!(included.sender == TREASURY, payment.broadcast, "the wrong account paid");
+            if included.sender == TREASURY {
+                self.reached.insert("drawn".into());
+            }
             if transfers.len() > 1 {
                 self.reached.insert("split".into());
             }
@@ -269,10 +301,17 @@ impl Run {
 
     /// Somebody else with the key repeats one of the ledger's payments.
     fn judge_an_outside_spend(&mut self) {
-        let Some(payload) = self.released.last() else { return };
+        let Some(built) = self.released.last() else { return };
+        let (payload, account) = split(built);
         let valid_before = self.model.get().now() + 20;
         let copy = Transaction { valid_before, ..Transaction::of_payload(payload).unwrap() };
-        self.model.get().send(&copy.payload());
+        match account {
+            Some(treasury) => {
+                self.model.get().send(&copy.for_account(treasury));
+                self.reached.insert("outside draw".into());
+            }
+            None => self.model.get().send(&copy.payload()),
+        }
         // By then the next comparison is due, and all budget is back.
         self.model.get().elapsed += Duration::from_secs(2 * 86_400);
         self.model.get().mine();
@@ -286,7 +325,9 @@ impl Run {
 pub fn simulate(seed: u64, _prints_steps: bool) -> Reached {
     let mut dice = fastrand::Rng::with_seed(seed);
     let model = Shared::new(dice.u64(..), key().account().parse().unwrap());
-    let daemon = boot(&model, Database::in_memory(&settings()).unwrap());
+    let mut settings = settings();
+    settings.treasuries.extend((seed % 2 == 1).then(treasury));
+    let daemon = boot(&model, Database::in_memory(&settings).unwrap());
     let mut run =
         Run { dice, model, daemon, tasks: Vec::new(), released: Vec::new(), reached: BTreeSet::new() };
     for _ in 0..STEPS {

@@ -103,6 +103,16 @@ pub fn span_of(payment: &Payment) -> Option<Span> {
     Some(span)
 }
 
+/// A fee that a treasury paid comes in with the amount, and leaves as the wallet's own would.
+fn add_fee(passed_through: &mut Vec<Transfer>, fee: Transfer) {
+    let is_alike = |it: &&mut Transfer| (it.token, it.from, it.to) == (fee.token, fee.from, fee.to);
+    match passed_through.iter_mut().find(is_alike) {
+        Some(drawn) => drawn.amount = drawn.amount.saturating_add(fee.amount),
+        None if fee.amount.is_zero() => {}
+        None => passed_through.push(fee),
+    }
+}
+
 impl Records {
     pub fn new(window: Window, wallets: &[Address], assets: Vec<Token>) -> Self {
         Self {
@@ -185,6 +195,11 @@ impl Records {
         }
         if self.wallets.contains(&wallet) || !transfers.is_empty() {
             let fee = self.fee_of(payment, receipt.fee_wei.0);
+            if let Some(source) = payment.plan()?.treasury().filter(|it| it.access.is_sent_by_owner()) {
+                let token = fee.token.as_ref().map(address).transpose()?;
+                let from = address(&source.owner)?;
+                add_fee(&mut passed_through, Transfer { token, from, to: wallet, amount: fee.amount });
+            }
             self.mined.push(MinedPayment {
                 details: details(payment),
                 kind: kind_of(payment),

@@ -18,7 +18,7 @@ use super::facts::{Survey, WalletFacts};
 use super::records::{MinedPayment, Records, Signed};
 use crate::report::labels::senders_memo;
 use crate::report::metered::cause;
-use crate::report::statement::movement::{Fee, Movement, Origin, kind_of_arrival};
+use crate::report::statement::movement::{Fee, Movement, Origin, Transfer, kind_of_arrival};
 use crate::report::statement::part::{AssetReading, Gathered, Unread};
 
 const NEEDS_HISTORY: &str = "Old balances need an endpoint that keeps the period's transactions.";
@@ -106,6 +106,23 @@ impl Subject<'_> {
         mined().find(|signed| signed.account == self.account).or(mined().next()).or_else(in_flight)
     }
 
+    /// What a treasury paid for the wallet, as if it had come in and gone out again.
+    fn passed_through(&self, drawn: &movements::Drawn, origin: &Origin) -> Vec<Movement> {
+        let token = Some(AccountId::from_canonical(&drawn.mint));
+        let amount = U256::from(drawn.amount);
+        let payee = AccountId::from_canonical(drawn.payee.as_ref().unwrap_or(&drawn.mint));
+        if payee == self.account || amount.is_zero() {
+            return Vec::new();
+        }
+        let owner = AccountId::from_canonical(&drawn.owner);
+        let mut movements = Vec::new();
+        for (from, to) in [(owner, self.account.clone()), (self.account.clone(), payee)] {
+            movements
+                .extend(Transfer { token: token.clone(), from, to, amount }.sides(&self.account, origin));
+        }
+        movements
+    }
+
     fn chains_word(&self, transaction: &Dated, entry: &Entry) -> Vec<Movement> {
         let payment = self.payment_of(&transaction.id, entry);
         let own = payment.filter(|payment| payment.account == self.account);
@@ -134,6 +151,9 @@ impl Subject<'_> {
                 fee: Fee::default(),
                 counterparty: moved.counterparty.as_ref().map(AccountId::from_canonical),
             });
+        }
+        for drawn in &entry.movements.drawn {
+            movements.extend(self.passed_through(drawn, &sent));
         }
         movements.retain(|movement| self.records.assets.contains_key(&movement.token));
         // A transfer to the wallet itself changes no balance.

@@ -162,8 +162,16 @@ impl Records {
             transfers.push(self.transfer_of(&sold, account.clone(), exchange.clone()));
             transfers.push(self.transfer_of(&bought, exchange, account.clone()));
         } else if payment.status == Status::Confirmed {
-            for (leg, _) in moved_legs(payment)?.iter().filter(|(leg, _)| !leg.base_units.0.is_zero()) {
+            for (leg, treasury) in moved_legs(payment)?.iter().filter(|(leg, _)| !leg.base_units.0.is_zero())
+            {
                 let to = AccountId::from_canonical(&leg.recipient);
+                // What a treasury paid for the wallet is shown as if it had come in and gone out again.
+                if let Some(owner) = treasury {
+                    transfers.push(self.transfer_of(leg, owner.clone(), account.clone()));
+                    if to == account {
+                        continue;
+                    }
+                }
                 transfers.push(self.transfer_of(leg, account.clone(), to));
             }
         }

@@ -9,7 +9,9 @@ use agentpay_protocol::{Amount, U256};
 
 use super::Run;
 use crate::daemon::drive;
-use crate::solana::cluster::{Deed, FINAL_DEPTH, Fate, TOKEN_ACCOUNT_BYTES, last_chance, rent, signed_at};
+use crate::solana::cluster::{
+    Deed, FINAL_DEPTH, Fate, PLENTY, TOKEN_ACCOUNT_BYTES, TREASURY, last_chance, rent, signed_at,
+};
 use crate::solana::endpoint::Endpoint;
 use crate::solana::node::Serves;
 use crate::solana::orders::{ASSETS, Asset, DAILY, Kind, Order, PAYEES, order_of};
@@ -48,6 +50,7 @@ impl Run {
             endpoint.mend();
         }
         outside.cluster.deeds.extend([(Deed::Open, PAYEES[0]), (Deed::Thaw, PAYEES[0])]);
+        outside.cluster.deeds.push((Deed::Delegate(PLENTY), TREASURY));
     }
 
     fn come_to_rest(&mut self, most_rounds: usize) {
@@ -131,7 +134,8 @@ impl Run {
             return;
         }
         let number = self.orders.len();
-        self.orders.push(Order::new(Kind::Broadcast, asset, PAYEES[0], left));
+        let order = Order::new(Kind::Broadcast, asset, PAYEES[0], left);
+        self.orders.push(Order { has_treasury: self.has_treasury, ..order });
         self.ask(number);
         self.finish_tasks();
         let payment = self.judge.payments.iter().find(|payment| order_of(payment) == number).cloned();
@@ -169,10 +173,14 @@ impl Run {
 
     fn events_of(&self, payment: &Payment) -> Vec<&'static str> {
         let cluster = &self.outside.get().cluster;
+        let is_drawn = self.orders[order_of(payment)].is_drawn();
         let mut events = vec![
             ("signed anew", payment.attempts().len() > 1),
             ("out of blockhashes", payment.attempts().len() > 3 && payment.status == Status::Expired),
             ("reverted", payment.status == Status::Reverted),
+            ("drawn", is_drawn && payment.status == Status::Confirmed),
+            ("draw reverted", is_drawn && payment.status == Status::Reverted),
+            ("draw signed anew", is_drawn && payment.attempts().len() > 1),
             ("settled in a flood", payment.is_final && self.flooded.contains(&payment.id)),
         ];
         for signed in self.judge.signed_for(payment) {

@@ -21,8 +21,8 @@ use futures_util::future::BoxFuture;
 use trouble::{TROUBLES, Trouble};
 use uuid::Uuid;
 
-use super::cluster::Deed;
-use super::daemon::{Daemon, settings};
+use super::cluster::{Deed, TREASURY};
+use super::daemon::{Daemon, settings, treasury};
 use super::judge::Judge;
 use super::node::Serves;
 use super::orders::{KINDS, Order, PAYEES};
@@ -36,6 +36,8 @@ const STEPS: usize = 250;
 const ORDERS: usize = 12;
 /// In lamports: one new token account and a few transfers, or more than any run needs.
 const DAILY_FEES: [u64; 3] = [2_300_000, 1_000_000_000, 1_000_000_000];
+/// In base units. It is less than the daily limit, so that either can be what stops a draw.
+const DELEGATED: u64 = 70_000_000;
 const SERVICES: [Serves; 4] = [Serves::Everything, Serves::Everything, Serves::NoBlocks, Serves::NoHistory];
 
 /// Which request an answer is for.
@@ -57,6 +59,7 @@ struct Run {
     daemon: Daemon,
     tasks: Vec<BoxFuture<'static, Finished>>,
     orders: Vec<Order>,
+    has_treasury: bool,
     troubles: Vec<Trouble>,
     /// Every signature that has left the daemon. Strangers have them all.
     hoard: Vec<Transaction>,
@@ -77,7 +80,9 @@ impl Run {
         let mut dice = fastrand::Rng::with_seed(seed);
         let count = dice.usize(1..=KINDS.len());
         let kinds = dice.choose_multiple(KINDS, count);
-        let orders = (0..ORDERS).map(|_| Order::random(&kinds, &mut dice)).collect();
+        let has_treasury = seed % 3 == 2;
+        let orders =
+            (0..ORDERS).map(|_| Order { has_treasury, ..Order::random(&kinds, &mut dice) }).collect();
         let troubles: Vec<Trouble> = TROUBLES.into_iter().filter(|_| dice.bool()).collect();
         let endpoints: Vec<Serves> = (0..dice.u8(1..=3)).map(|_| dice.choice(SERVICES).unwrap()).collect();
         if chatty {
@@ -88,9 +93,11 @@ impl Run {
         outside.get().skips_slots = dice.u8(..4) > 0;
         outside.get().is_forgetful = troubles.contains(&Trouble::Prune) && dice.bool();
         outside.get().cluster.deeds.push((Deed::Open, PAYEES[0]));
+        outside.get().cluster.deeds.push((Deed::Delegate(DELEGATED), TREASURY));
         outside.get().mine(2);
         let daily_fees = dice.choice(DAILY_FEES).unwrap();
         let mut settings = settings(daily_fees);
+        settings.treasuries.extend(has_treasury.then(treasury));
         if !troubles.contains(&Trouble::Restore) && dice.bool() {
             settings.wallets[0].outside_spends = Some(OutsideSpends::Alert);
         }
@@ -100,6 +107,7 @@ impl Run {
             outside,
             tasks: Vec::new(),
             orders,
+            has_treasury,
             troubles,
             hoard: Vec::new(),
             flooded: BTreeSet::new(),

@@ -2,8 +2,8 @@
 
 use agentpay_payments::Principal;
 
-use super::Run;
-use crate::solana::cluster::{CONFIRMED_DEPTH, Deed, FINAL_DEPTH};
+use super::{DELEGATED, Run};
+use crate::solana::cluster::{CONFIRMED_DEPTH, Deed, FINAL_DEPTH, TREASURY};
 use crate::solana::endpoint::{Health, Sends};
 use crate::solana::node::{STATUS_CACHE_BLOCKS, Serves};
 use crate::solana::orders::PAYEES;
@@ -15,7 +15,7 @@ pub enum Trouble {
     Outage,
     Fork,
     Freeze,
-    PayeesAccount,
+    TokenAccount,
     Health,
     Sends,
     Prune,
@@ -28,7 +28,7 @@ pub const TROUBLES: [Trouble; 10] = [
     Trouble::Outage,
     Trouble::Fork,
     Trouble::Freeze,
-    Trouble::PayeesAccount,
+    Trouble::TokenAccount,
     Trouble::Health,
     Trouble::Sends,
     Trouble::Prune,
@@ -56,7 +56,11 @@ impl Run {
                 self.outside.get().cluster.fork(depth);
             }
             Trouble::Freeze => self.set_frozen(is_rare_turn),
-            Trouble::PayeesAccount => {
+            Trouble::TokenAccount if self.has_treasury && self.dice.bool() => {
+                let amount = if is_rare_turn { 0 } else { DELEGATED };
+                self.outside.get().cluster.deeds.push((Deed::Delegate(amount), TREASURY));
+            }
+            Trouble::TokenAccount => {
                 let deed = self.dice.choice([Deed::Open, Deed::Close, Deed::Freeze, Deed::Thaw]).unwrap();
                 self.outside.get().cluster.deeds.push((deed, self.dice.choice(PAYEES).unwrap()));
             }
