@@ -1,10 +1,10 @@
 //! The end of a run: the troubles stop, everything must settle, and the agent spends what is left.
 
 use agentpay_daemon::report;
-use agentpay_ledger::{Payment, Stage};
+use agentpay_ledger::{Payment, Stage, Way};
 use agentpay_payments::Principal;
 use agentpay_protocol::approver::Verdict;
-use agentpay_protocol::view::Status;
+use agentpay_protocol::view::{Receipt, Status};
 use agentpay_protocol::{Amount, U256};
 
 use super::Run;
@@ -96,11 +96,28 @@ impl Run {
         self.used("fees").to_base(Asset::Sol.decimals()).unwrap().to()
     }
 
+    /// The transactions that the ledger has both as its own and as adopted.
+    fn settled_and_adopted(&mut self) -> Vec<Receipt> {
+        let page = self.daemon.writer.inspect(|tx| tx.page(Way::OldestFirst, 0, None, u32::MAX)).unwrap();
+        let mut receipts = Vec::new();
+        for (_, stored) in page {
+            let payment = stored.read().unwrap();
+            let Some(mined) = payment.mined.filter(|_| payment.adopted) else { continue };
+            if self.judge.payments.iter().any(|own| own.is_mined_as(&mined.receipt.tx_hash)) {
+                receipts.push(mined.receipt);
+            }
+        }
+        receipts
+    }
+
     /// Nothing is stuck, and the budgets say what the chain says.
     fn check_at_rest(&mut self) {
-        // What an older ledger holds for a signature that it lacks, it may also have adopted.
-        let may_count_twice = self.judge.is_restored && self.judge.payments.iter().any(Payment::holds_budget);
-        let mut doubtful_fees = 0;
+        // What an older ledger holds for a signature that it lacks, it may also have adopted. It may then
+        // make the very same signature, and settle that too.
+        let adopted_too = self.settled_and_adopted();
+        let is_held = self.judge.is_restored && self.judge.payments.iter().any(Payment::holds_budget);
+        let may_count_twice = is_held || !adopted_too.is_empty();
+        let mut doubtful_fees: u64 = adopted_too.iter().map(|receipt| receipt.fee_wei.0.to::<u64>()).sum();
         for payment in &self.judge.payments {
             let is_stuck = payment.holds_budget() && !self.may_stay_open(payment);
             assert!(!is_stuck, "invariant 10: order {} still holds budget", order_of(payment));
