@@ -39,6 +39,7 @@ mod following;
 mod frameworks;
 mod free_endpoints;
 mod free_load;
+mod gasless;
 mod gateway;
 mod glamsterdam;
 mod guided_setup;

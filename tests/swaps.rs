@@ -78,7 +78,7 @@ impl Market {
         });
     }
 
-    fn assert_books_are_right(&self) -> Value {
+    pub fn assert_books_are_right(&self) -> Value {
         self.wait_until_all_is_final();
         assert_eq!(self.admin("reconcile").ok()["differences"], json!([]));
         assert_eq!(self.alerts(), [""; 0]);

@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, PoisonError};
 use std::time::Duration;
 
 use agentpay_evm::address::network_id;
+use agentpay_evm::operation::contracts::{CodeHashes, KNOWN_CODE};
 use agentpay_evm::{EvmDialect, Node};
 use agentpay_ledger::{Ledger, Network};
 use agentpay_payments::Networks;
@@ -62,6 +63,16 @@ pub trait Connector: Send + Sync {
         self.named_transport(url, dialect(Family::of(network)), Some(network.chain()))
     }
 
+    /// A bundler or a paymaster that the admin saved, which must serve `chain` if that is given.
+    fn service(&self, url: &str, chain: Option<&str>) -> Result<Node> {
+        Ok(Node(self.named_transport(url, &EvmDialect, chain)?))
+    }
+
+    /// The code that user operations need. The simulation's chain has made-up code instead.
+    fn account_code(&self) -> CodeHashes {
+        KNOWN_CODE
+    }
+
     /// Waits between two looks at a payment. The simulation has no timers, and takes a step instead.
     fn pause(&self, length: Duration) -> BoxFuture<'static, ()> {
         Box::pin(tokio::time::sleep(length))
@@ -90,6 +101,8 @@ pub struct Nodes {
     pools: Mutex<HashMap<String, Pool>>,
     /// An endpoint counts all our calls together, whether it is saved or a request names it.
     paces: Mutex<HashMap<Url, Arc<Pace>>>,
+    /// By URL and chain. Only the admin adds to them.
+    services: Mutex<HashMap<(String, Option<String>), Node>>,
     pub sandbox: Arc<Sandbox>,
     ledger: Ledger,
     is_service: bool,
@@ -98,7 +111,14 @@ pub struct Nodes {
 impl Nodes {
     pub fn new(ledger: Ledger, is_service: bool) -> Self {
         let sandbox = Arc::new(Sandbox::new(ledger.clone()));
-        Self { pools: Mutex::default(), paces: Mutex::default(), sandbox, ledger, is_service }
+        Self {
+            pools: Mutex::default(),
+            paces: Mutex::default(),
+            services: Mutex::default(),
+            sandbox,
+            ledger,
+            is_service,
+        }
     }
 
     fn pace_of(&self, url: &Url) -> Arc<Pace> {
@@ -159,6 +179,16 @@ impl Connector for Nodes {
             endpoint = endpoint.through(&client::public_only()?);
         }
         Ok(Arc::new(endpoint))
+    }
+
+    fn service(&self, url: &str, chain: Option<&str>) -> Result<Node> {
+        let key = (url.to_owned(), chain.map(String::from));
+        let mut services = self.services.lock().unwrap_or_else(PoisonError::into_inner);
+        if let Some(known) = services.get(&key) {
+            return Ok(known.clone());
+        }
+        let endpoint = Endpoints::new(&[url.into()], &EvmDialect, chain)?.paced_by(|url| self.pace_of(url));
+        Ok(services.entry(key).or_insert(Node(Arc::new(endpoint))).clone())
     }
 
     fn send_and_forget(&self, url: &str, network: &Network, raw: Vec<u8>) {

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use agentpay_evm::address::chain_id;
 use agentpay_evm::doctor::is_test_chain;
+use agentpay_evm::operation::{Services, is_operation};
 use agentpay_evm::tempo::builtin as tempo;
 use agentpay_evm::{Caches, Evm, EvmChain, Node};
 use agentpay_ledger::{Ledger, Network, Settings};
@@ -62,7 +63,7 @@ pub fn chain_in_background(
     network: &Network,
 ) -> Result<Arc<dyn Chain>> {
     let saved = nodes.saved_transport(network)?.ok_or_else(|| Networks::no_endpoint(network))?;
-    Ok(ChainCaches::new(ledger).chain(Arc::new(InBackground(saved)), network))
+    Ok(ChainCaches::new(ledger).chain(Arc::new(InBackground(saved)), network, None))
 }
 
 struct Chains {
@@ -83,9 +84,17 @@ impl ChainCaches {
         Self { evm, solana_listings: Arc::default() }
     }
 
-    fn chain(&self, transport: Arc<dyn Transport>, network: &Network) -> Arc<dyn Chain> {
+    fn chain(
+        &self,
+        transport: Arc<dyn Transport>,
+        network: &Network,
+        services: Option<Services>,
+    ) -> Arc<dyn Chain> {
         match Family::of(network) {
-            Family::Evm => Arc::new(EvmChain::new(Node(transport), network.clone(), Arc::clone(&self.evm))),
+            Family::Evm => {
+                let chain = EvmChain::new(Node(transport), network.clone(), Arc::clone(&self.evm));
+                Arc::new(chain.with_services(services))
+            }
             Family::Solana => {
                 let node = agentpay_solana::Node(transport);
                 Arc::new(SolanaChain::new(node, &network.id, Arc::clone(&self.solana_listings)))
@@ -96,15 +105,25 @@ impl ChainCaches {
 
 impl agentpay_rail::Connector for Chains {
     fn saved(&self, network: &Network) -> Result<Option<Arc<dyn Chain>>> {
-        Ok(self.nodes.saved_transport(network)?.map(|transport| self.caches.chain(transport, network)))
+        let Some(transport) = self.nodes.saved_transport(network)? else { return Ok(None) };
+        let mut services = None;
+        if let Some(gasless) = &network.gasless {
+            let bundler = self.nodes.service(&gasless.bundler_url, Some(network.chain()))?;
+            // A paymaster need not say which chain it serves, since each question names one.
+            let paymaster = self.nodes.service(&gasless.paymaster_url, None)?;
+            services = Some(Services { bundler, paymaster, code: self.nodes.account_code() });
+        }
+        Ok(Some(self.caches.chain(transport, network, services)))
     }
 
     fn named(&self, network: &Network, url: &str) -> Result<Arc<dyn Chain>> {
-        Ok(self.caches.chain(self.nodes.transport_to(url, network)?, network))
+        Ok(self.caches.chain(self.nodes.transport_to(url, network)?, network, None))
     }
 
     fn send_and_forget(&self, network: &Network, url: &str, raw: Vec<u8>) {
-        self.nodes.send_and_forget(url, network, raw);
+        if network.gasless.is_none() || !is_operation(&raw) {
+            self.nodes.send_and_forget(url, network, raw);
+        }
     }
 
     fn pause(&self, length: Duration) -> BoxFuture<'static, ()> {

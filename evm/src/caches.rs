@@ -14,6 +14,7 @@ use crate::kept_logs::KeptLogs;
 /// An upgrade can change a token's domain, but rarely does.
 const DOMAIN_LASTS: Duration = Duration::from_secs(300);
 const CURRENCY_LASTS: Duration = Duration::from_secs(3600);
+const CODE_LASTS: Duration = Duration::from_secs(3600);
 const MARKET_LASTS: Duration = Duration::from_secs(1);
 
 /// Tells the time since some start.
@@ -29,6 +30,10 @@ pub struct Caches {
     pub(crate) dollars: Cache<(u64, Address), bool>,
     /// By chain.
     pub(crate) markets: Cache<u64, Market>,
+    /// By chain, where the contracts for user operations were found.
+    pub(crate) checked_contracts: Cache<u64, ()>,
+    /// By chain and token, for those in which a paymaster takes its fee.
+    pub(crate) fee_decimals: Cache<(u64, Address), u8>,
 }
 
 pub struct Cache<K, V> {
@@ -43,6 +48,8 @@ impl Caches {
             domains: Cache::new(&stopwatch, DOMAIN_LASTS),
             dollars: Cache::new(&stopwatch, CURRENCY_LASTS),
             markets: Cache::new(&stopwatch, MARKET_LASTS),
+            checked_contracts: Cache::new(&stopwatch, CODE_LASTS),
+            fee_decimals: Cache::new(&stopwatch, CODE_LASTS),
             kept_logs: Mutex::default(),
             stopwatch,
         }

@@ -12,7 +12,7 @@ use agentpay_protocol::{Result, U256, Wei};
 use agentpay_rail::{Burn, CctpReader, MintStep, Minted};
 use agentpay_rail::{
     Chain, ChannelReader, FeeMarket, FeedAnswer, Head, History, Observer, Quote, QuoteError, QuoteRequest,
-    Sequences, Submission, SwapOffer, SwapRequest, Treasuries, WatchedTransaction,
+    Refusal, Sequences, Submission, SwapOffer, SwapRequest, Treasuries, WatchedTransaction,
 };
 use async_trait::async_trait;
 use serde_json::json;
@@ -26,6 +26,7 @@ use crate::gas::PLAIN_TRANSFER_GAS;
 use crate::history::EvmHistory;
 use crate::node::{At, Message, Node};
 use crate::observe::{EvmObserver, unverified_receipt};
+use crate::operation::{self, Services, is_operation};
 use crate::price_feeds;
 use crate::pricing::{self, per_gas};
 use crate::quote::{Quoter, check_decimals};
@@ -46,6 +47,7 @@ pub struct EvmChain {
     treasuries: Box<dyn Treasuries>,
     network: Network,
     caches: Arc<Caches>,
+    services: Option<Services>,
 }
 
 impl EvmChain {
@@ -57,7 +59,21 @@ impl EvmChain {
         } else {
             Box::new(EvmTreasuries::new(node.clone(), &network.id))
         };
-        Self { history, treasuries, node, network, caches }
+        Self { history, treasuries, node, network, caches, services: None }
+    }
+
+    /// Only beside the saved endpoints, since only those say what became of an operation.
+    #[must_use]
+    pub fn with_services(self, services: Option<Services>) -> Self {
+        Self { services, ..self }
+    }
+
+    async fn submit_operation(&self, raw: &[u8]) -> Submission {
+        let Some(services) = &self.services else {
+            let message = format!("{} no longer has a bundler", self.network.key());
+            return Submission::Refused { refusal: Refusal::Unknown, message, least_tip: None };
+        };
+        services.submit(&self.node, raw).await
     }
 }
 
@@ -106,7 +122,7 @@ impl Chain for EvmChain {
         };
         match request.plan {
             Plan::Transaction { .. } if self.network.tempo => tempo::quote::transaction(&quoter).await,
-            Plan::Transaction { .. } => quoter.transaction().await,
+            Plan::Transaction { .. } => operation::quote::transaction(&quoter, self.services.as_ref()).await,
             Plan::Authorize { .. } => draft_authorization(&quoter).await,
             Plan::Signature { .. } => check_authorization(&quoter).await,
         }
@@ -129,6 +145,9 @@ impl Chain for EvmChain {
     }
 
     async fn submit(&self, raw: &[u8]) -> Submission {
+        if is_operation(raw) {
+            return self.submit_operation(raw).await;
+        }
         let Err(error) = self.node.send(raw).await else { return Submission::Accepted };
         let RpcError::Rejected { message, .. } = &error else {
             return Submission::Unanswered { message: error.to_string() };
@@ -171,7 +190,7 @@ impl Chain for EvmChain {
     }
 
     fn counts_every_transaction(&self) -> bool {
-        !self.network.tempo
+        !self.network.tempo && self.network.gasless.is_none()
     }
 
     fn channels(&self) -> Option<&dyn ChannelReader> {

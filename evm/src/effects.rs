@@ -126,12 +126,15 @@ pub async fn unspent_before(
 ) -> RpcResult<U256> {
     let block = receipt.block_number;
     let (mut left, _) = allowance(node, overwrite, At::Block(block.saturating_sub(1))).await?;
-    if receipt.transaction_index == 0 || left.is_zero() {
+    let first_log = receipt.in_bundle.as_ref().map(|in_bundle| in_bundle.first_log);
+    if (receipt.transaction_index == 0 && first_log.is_none()) || left.is_zero() {
         return Ok(left);
     }
     let topics = [Some(Erc20::Transfer::SIGNATURE_HASH), Some(overwrite.owner.into_word())];
     for log in node.logs(&[overwrite.token], &topics, block, block).await? {
-        if log.transaction_hash.is_none_or(|hash| !ours.contains(&hash)) {
+        // A user operation's own transfers, and its fee, are in the same block too.
+        let is_later = first_log.zip(log.log_index).is_some_and(|(first, index)| index.to::<u64>() >= first);
+        if !is_later && log.transaction_hash.is_none_or(|hash| !ours.contains(&hash)) {
             left = left.saturating_sub(read(&log).map_or(U256::MAX, |flow| flow.amount));
         }
     }

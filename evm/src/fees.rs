@@ -102,6 +102,9 @@ pub async fn surcharge(node: &Node, calldata_bytes: usize, gas_limit: u64) -> Rp
 
 /// What a mined transaction cost its sender. `max_fee` stands in where an old node does not say the price.
 pub fn paid(receipt: &Receipt, max_fee: U256) -> U256 {
+    if let Some(in_bundle) = &receipt.in_bundle {
+        return in_bundle.fee_wei;
+    }
     if let Some(fee) = &receipt.token_fee {
         return if fee.is_sponsored { U256::ZERO } else { tip20::in_wei(fee.amount) };
     }

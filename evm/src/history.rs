@@ -22,6 +22,9 @@ use crate::caches::Caches;
 use crate::calldata::{Flow, FlowKind, Meaning, decode};
 use crate::convert::{account, address, stored_flows, stored_receipt};
 use crate::node::{At, Node, Receipt, Sent};
+use crate::operation::delegation::{self, Delegate, delegate_of};
+use crate::operation::outflows::Bundles;
+use crate::operation::own_part;
 use crate::pulls::LoggedOutflows;
 use crate::search::{self, Scan};
 use crate::tempo::keychain;
@@ -34,6 +37,7 @@ pub struct EvmHistory {
     network_id: String,
     confirmations: u64,
     is_tempo: bool,
+    sends_operations: bool,
     caches: Arc<Caches>,
 }
 
@@ -69,6 +73,7 @@ impl EvmHistory {
             network_id: network.id.clone(),
             confirmations: network.confirmations,
             is_tempo: network.tempo,
+            sends_operations: network.gasless.is_some(),
             caches,
         }
     }
@@ -123,7 +128,7 @@ impl EvmHistory {
         })
     }
 
-    /// One that is not the wallet's own on this nonce has carried its delegation.
+    /// One that is not the wallet's own has carried its delegation on this nonce, or else its operation.
     async fn spend_of_transaction(
         &self,
         wallet: &AccountId,
@@ -139,8 +144,17 @@ impl EvmHistory {
         let key = address(wallet)?;
         let drawn_on = receipt.logs.iter().find_map(|log| keychain::spend_by(log, key));
         let drawn_on = drawn_on.filter(|_| self.is_tempo && nonce.is_none());
+        if !self.is_tempo && sent.from != key && nonce.is_none() {
+            spend.remarks.push("run a user operation that paid no known token".into());
+            return Ok(spend);
+        }
         if drawn_on.is_none() && (sent.from != key || sent.nonce != nonce) {
-            spend.delegates = true;
+            // That account runs only what the key signs, so it explains no later outflow.
+            if delegate_of(&self.node, key).await? == Delegate::Account {
+                spend.remarks.push(delegation::in_words());
+            } else {
+                spend.delegates = true;
+            }
             return Ok(spend);
         }
         let paid = stored_receipt(&receipt, U256::ZERO);
@@ -188,8 +202,10 @@ impl History for EvmHistory {
         most_requests: usize,
     ) -> Result<Box<dyn Outflows>> {
         let wallet = address(wallet)?;
-        let found = self.read_outflows(&self.node, wallet, tokens, blocks, most_requests).await?;
-        Ok(Box::new(LoggedOutflows::new(self.node.clone(), wallet, found)))
+        let found = self.read_outflows(&self.node, wallet, tokens, blocks.clone(), most_requests).await?;
+        let mut bundles = Bundles::new(wallet, self.sends_operations);
+        bundles.search(&self.node, blocks).await?;
+        Ok(Box::new(LoggedOutflows::new(self.node.clone(), wallet, found, bundles)))
     }
 
     async fn read_ahead(
@@ -220,6 +236,7 @@ impl History for EvmHistory {
     async fn recheck(&self, hash: &str, message: &plan::Message, price: &Price) -> Result<Option<Recheck>> {
         let hash = parse_hash(hash)?;
         let Some(receipt) = self.node.known_receipt(hash).await? else { return Ok(None) };
+        let Some(receipt) = own_part(receipt, message)? else { return Ok(None) };
         let mut value = U256::ZERO;
         if !message.value.is_zero() {
             value = self.node.known_transaction(hash).await?.ok_or_else(|| lacks("a transaction"))?.value;

@@ -22,6 +22,7 @@ mod history;
 mod kept_logs;
 pub mod node;
 mod observe;
+pub mod operation;
 mod outflows;
 mod permissions;
 pub mod price_feeds;

@@ -4,6 +4,7 @@ use std::ops::{Range, RangeInclusive};
 use std::sync::Arc;
 
 use agentpay_protocol::U256;
+use agentpay_protocol::gasless::PaymasterCharge;
 use alloy_primitives::{Address, B256, Bytes, U64, U128};
 use alloy_sol_types::{SolCall, SolEvent};
 use serde::de::DeserializeOwned;
@@ -108,6 +109,18 @@ pub struct Receipt {
     pub logs: Vec<Log>,
     #[serde(skip)]
     pub token_fee: Option<TokenFee>,
+    /// Present once it is narrowed to one user operation.
+    #[serde(skip)]
+    pub in_bundle: Option<InBundle>,
+}
+
+#[derive(Clone, Debug)]
+pub struct InBundle {
+    /// The index in its block of the operation's first log.
+    pub first_log: u64,
+    /// In 10^-18 of the token that the paymaster took.
+    pub fee_wei: U256,
+    pub charge: Option<PaymasterCharge>,
 }
 
 /// A fee that was paid in a token, as on Tempo.

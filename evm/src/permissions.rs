@@ -5,6 +5,7 @@
 use std::collections::HashMap;
 
 use agentpay_protocol::call::Scheme;
+use agentpay_protocol::plan::Plan;
 use agentpay_protocol::{Result, U256};
 use agentpay_rail::{Permission, Slot};
 use alloy_primitives::Address;
@@ -12,7 +13,7 @@ use alloy_primitives::Address;
 use crate::abi::PERMIT2;
 use crate::authorization::Authorization;
 use crate::calldata::{Flow, FlowKind};
-use crate::convert::account;
+use crate::convert::{account, address};
 use crate::outflows::Outflow;
 use crate::rivals::NonceId;
 
@@ -37,6 +38,19 @@ impl Permissions {
             if flow.owner == wallet {
                 self.add_allowance(&flow);
             }
+        }
+        // The paymaster may draw on its allowance before the ledger has learnt that the operation ran.
+        if let Plan::Transaction { message, .. } = permission.plan
+            && let Some(fee) = message.user_operation.as_ref().and_then(|terms| terms.fee.as_ref())
+        {
+            let (token, to) = (address(&fee.token)?, address(&fee.paymaster)?);
+            self.add_allowance(&Flow {
+                token,
+                owner: wallet,
+                to,
+                amount: fee.most,
+                kind: FlowKind::SetAllowance,
+            });
         }
         if let Some(stored) = permission.plan.authorization() {
             let authorization = Authorization::try_from(stored)?;

@@ -9,6 +9,7 @@ use async_trait::async_trait;
 use futures_util::{StreamExt, TryStreamExt, stream};
 
 use crate::node::Node;
+use crate::operation::outflows::Bundles;
 use crate::outflows::Outflows;
 use crate::permissions::Permissions;
 use crate::tempo_transaction;
@@ -28,6 +29,7 @@ pub struct LoggedOutflows {
     own_ids: HashSet<B256>,
     /// The other transactions that the wallet's key has signed, and that are on none of its nonces.
     uncounted: Vec<B256>,
+    bundles: Bundles,
 }
 
 fn lacks_transaction(hash: B256) -> RpcError {
@@ -35,7 +37,7 @@ fn lacks_transaction(hash: B256) -> RpcError {
 }
 
 impl LoggedOutflows {
-    pub fn new(node: Node, wallet: Address, outflows: Outflows) -> Self {
+    pub fn new(node: Node, wallet: Address, outflows: Outflows, bundles: Bundles) -> Self {
         Self {
             node,
             wallet,
@@ -44,6 +46,7 @@ impl LoggedOutflows {
             permissions: Permissions::default(),
             own_ids: HashSet::new(),
             uncounted: Vec::new(),
+            bundles,
         }
     }
 
@@ -64,7 +67,7 @@ impl LoggedOutflows {
 #[async_trait]
 impl agentpay_rail::Outflows for LoggedOutflows {
     fn count(&self) -> usize {
-        self.outflows.found.len() + self.outflows.draws.len()
+        self.outflows.found.len() + self.outflows.draws.len() + self.bundles.count()
     }
 
     fn unread(&self) -> Option<String> {
@@ -79,6 +82,7 @@ impl agentpay_rail::Outflows for LoggedOutflows {
     fn permit(&mut self, permission: &Permission) -> Result<()> {
         for payload in &permission.payloads {
             self.own_ids.insert(tempo_transaction::id(payload, self.wallet));
+            self.bundles.note_signed(payload)?;
         }
         self.permissions.add(self.wallet, permission)
     }
@@ -107,17 +111,19 @@ impl agentpay_rail::Outflows for LoggedOutflows {
                 }
             }
         }
+        self.bundles.read(&self.node, &self.outflows.found).await?;
         Ok(own)
     }
 
     fn unexplained(&mut self) -> Result<Vec<Outflow>> {
         let mut pulls = Vec::new();
+        let mut reported = HashSet::new();
         for hash in &self.uncounted {
             pulls.push(Outflow::Transaction { hash: hash.to_string() });
         }
         for outflow in &self.outflows.found {
             let hash = outflow.hash;
-            let positions = self.permissions.unexplained(outflow);
+            let positions = self.bundles.unexplained(outflow, &mut self.permissions);
             // It may be an older transaction of our own, which a node that lags does not have.
             let may_be_ours =
                 self.of_unknown_sender.contains(&hash) && self.permissions.knows_each_authorization(outflow);
@@ -125,6 +131,7 @@ impl agentpay_rail::Outflows for LoggedOutflows {
                 return Err(lacks_transaction(hash).into());
             }
             for position in positions {
+                reported.insert(hash);
                 let flow = (&outflow.transfers[position]).into();
                 pulls.push(Outflow::Pull(Pull {
                     hash: hash.to_string(),
@@ -134,6 +141,7 @@ impl agentpay_rail::Outflows for LoggedOutflows {
                 }));
             }
         }
+        pulls.extend(self.bundles.unlogged(&reported));
         Ok(pulls)
     }
 }

@@ -201,6 +201,7 @@ impl Quoter<'_> {
             has_unknown_effects,
             is_hasty,
             recipe: Vec::new(),
+            prerequisite: None,
             warnings: Vec::new(),
         })
     }

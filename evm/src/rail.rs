@@ -15,6 +15,9 @@ use alloy_primitives::keccak256;
 use crate::authorization::Authorization;
 use crate::fees::OFFLINE_SURCHARGE;
 use crate::node::Message;
+use crate::operation::contracts::ACCOUNT;
+use crate::operation::encoding::{self, Envelope};
+use crate::operation::{delegation, is_operation};
 use crate::rivals::NonceId;
 use crate::uniswap::Deployment;
 use crate::{
@@ -100,6 +103,9 @@ impl Rail for Evm {
         if matches!(draft.plan, Plan::Transaction { .. }) {
             pricing::check_options(options)?;
         }
+        if network.gasless.is_some() {
+            resolve::refuse_call_of_itself(&draft.plan)?;
+        }
         Ok(draft)
     }
 
@@ -121,6 +127,9 @@ impl Rail for Evm {
         if request.network.tempo {
             return tempo::order::build(request);
         }
+        if request.plan.is_user_operation() {
+            return Envelope::read(request.recipe)?.to_bytes();
+        }
         let (Plan::Transaction { message, delegate, .. }, Guard::Sequence { nonce }) =
             (request.plan, request.guard)
         else {
@@ -129,6 +138,9 @@ impl Rail for Evm {
         let chain_id = address::chain_id(&request.network.id)?;
         let message = Message::try_from(message)?;
         let message = match (request.intention, delegate) {
+            (Intention::Pay, _) if request.plan.is_bare_delegation() => {
+                return Ok(transaction::delegation_payload(chain_id, ACCOUNT, nonce));
+            }
             (Intention::Pay, _) => message,
             (Intention::Cancel, _) => Message::empty(message.from),
             (Intention::Enclose, Some(delegate)) => {
@@ -149,11 +161,16 @@ impl Rail for Evm {
     }
 
     fn payload_of(&self, built: &[u8]) -> Option<Vec<u8>> {
+        if is_operation(built) {
+            return Envelope::read(built).ok().map(|envelope| envelope.payload());
+        }
         tempo_transaction::payload_for_access_key(built)
     }
 
     fn assemble(&self, payload: &[u8], signature: &[u8]) -> Result<Assembled> {
         let (raw, hash) = match payload {
+            _ if is_operation(payload) => return encoding::assemble(payload, signature),
+            [transaction::DELEGATION_PREFIX, ..] => return Ok(delegation::assemble(payload, signature)),
             [tempo_transaction::TYPE, ..] => tempo_transaction::assemble(payload, signature)?,
             _ => transaction::assemble(payload, signature)?,
         };

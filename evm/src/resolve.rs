@@ -16,6 +16,7 @@ use crate::calldata::{self, Flow, Meaning};
 use crate::convert::{account, address, optional_address};
 use crate::erc8004;
 use crate::node::Message;
+use crate::operation::contracts::ENTRY_POINT;
 use crate::typed_data;
 
 pub fn resolve(chain_id: u64, wallet: Address, order: Order) -> Result<Draft> {
@@ -119,6 +120,19 @@ pub fn transaction(message: &Message, delegate: Option<Address>) -> Result<Draft
     Ok(Draft { plan, steps, needs, contract })
 }
 
+/// A delegated wallet would run whatever calls the data holds, with value that no log shows.
+pub fn refuse_call_of_itself(plan: &Plan) -> Result<()> {
+    match plan {
+        Plan::Transaction { message, .. }
+            if message.to.as_ref() == Some(&message.from) && !message.data.0.is_empty() =>
+        {
+            Err(Error::invalid("a wallet that sends user operations cannot call itself")
+                .hint("make each call by itself"))
+        }
+        _ => Ok(()),
+    }
+}
+
 fn message(text: &str) -> Result<Draft> {
     let payload = HexBytes(typed_data::message_payload(text)?);
     let plan = Plan::Signature { payload, typed_data: None, authorization: None };
@@ -128,6 +142,13 @@ fn message(text: &str) -> Result<Draft> {
 
 fn typed_data(chain_id: u64, wallet: Address, data: Value) -> Result<Draft> {
     let reading = typed_data::read(&data, chain_id)?;
+    // It is refused on every network, since the signature would last until the wallet is delegated.
+    if reading.contract == Some(ENTRY_POINT) {
+        return Err(Error::invalid(
+            "the typed data is a user operation, which could move all that the wallet has",
+        )
+        .hint("ask for the transfer or the call itself"));
+    }
     let plan = Plan::Signature {
         payload: HexBytes(reading.payload),
         typed_data: Some(data),

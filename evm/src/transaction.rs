@@ -11,7 +11,7 @@ use alloy_rlp::{Decodable, Encodable};
 use crate::fees::Fees;
 use crate::node::Message;
 
-const DELEGATION_PREFIX: u8 = 0x05;
+pub const DELEGATION_PREFIX: u8 = 0x05;
 
 pub struct Draft<'a> {
     pub chain_id: u64,

@@ -198,8 +198,11 @@ impl Tx<'_> {
         for (measure, footprint, amount) in payment.action.charges() {
             let hold = self.hold(measure, &footprint, amount)?;
             match measure {
-                Measure::Amount => payment.leg_holds.push(hold),
-                Measure::Gas => payment.gas_hold = Some(hold),
+                Measure::Amount if payment.leg_holds.len() < payment.action.legs.len() => {
+                    payment.leg_holds.push(hold)
+                }
+                // An amount after those of the legs is a fee in a token.
+                Measure::Amount | Measure::Gas => payment.gas_hold = Some(hold),
                 Measure::Count => payment.count_hold = Some(hold),
             }
         }

@@ -185,6 +185,10 @@ pub async fn speed_up(
     let payment = ticket.run_once(&payments.ledger, move |tx| principal.own_payment(tx, id)).await?;
     let config = payments.ledger.config();
     let network = names::stored_network(&config.settings, &payment.action.network)?;
+    if payment.plan()?.is_user_operation() && payment.mined.is_none() {
+        let hint = "one that expires is signed again at the fees of that time, so wait for it";
+        return Err(Error::invalid("a user operation cannot be replaced").hint(hint));
+    }
     payments.chain_check.check(&payment).await?;
     let chain = payments.networks.trusted(network)?;
     let Some(sequences) = chain.sequences() else {

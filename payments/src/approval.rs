@@ -48,6 +48,7 @@ fn intent(tx: &Tx, payment: &Payment, reasons: &[String], expires_at: Timestamp)
     let network = config.settings.network(&action.network);
     let rules = config.rules.matching(&action.footprint());
     let fee_token = action.fee_token().map(|token| token.symbol.clone());
+    let gas_limit = rules.iter().filter_map(|rule| rule.entry.spec.max_gas_per_tx).min();
     PaymentIntent {
         id: payment.id,
         expires_at,
@@ -58,7 +59,7 @@ fn intent(tx: &Tx, payment: &Payment, reasons: &[String], expires_at: Timestamp)
         network_id: (payment.summary.chain_id == 0).then(|| action.network.clone()),
         broadcast: payment.will_be_sent(),
         max_fee: action.fee.as_ref().map(|fee| fee.max_cost).unwrap_or_default(),
-        fee_limit: rules.iter().filter_map(|rule| rule.entry.spec.max_gas_per_tx).min(),
+        fee_limit: action.fee_as_amount().map(|(_, most)| most).or(gas_limit),
         fee_asset: fee_token.or(network.map(|network| network.native_symbol.clone())),
         transaction: payment.options.clone(),
         plan: payment.plan.clone(),

@@ -165,9 +165,18 @@ impl<'a> NetworkContext<'a> {
         self.native_amount(self.network.fee_as_charged(price.max_cost()))
     }
 
+    /// A cost in the unit of prices, in base units of the token that pays it.
+    pub fn fee_in_base_units(&self, cost: U256, token: Option<&AccountId>) -> U256 {
+        if token.is_none() || !self.network.has_native_token() {
+            return self.network.fee_in_base_units(cost);
+        }
+        let dropped = self.rail.native_decimals().saturating_sub(self.token_at(token).decimals);
+        cost.div_ceil(U256::from(10).pow(U256::from(dropped)))
+    }
+
     pub fn fee_token(&self, token: Option<&AccountId>) -> Option<FeeToken> {
         let Token { asset, symbol, .. } = self.token_at(Some(token?));
-        Some(FeeToken { asset, symbol })
+        Some(FeeToken { asset, symbol, counts_as_amount: self.network.has_native_token() })
     }
 
     /// `None` where the native token pays an action's fee, or nobody of ours does.
@@ -191,6 +200,17 @@ impl<'a> NetworkContext<'a> {
             max_priority_fee_per_gas: price.max_priority_fee_per_gas,
             calldata_bytes: calldata_bytes as u64,
         }
+    }
+
+    /// The most that a call costs where a paymaster pays its gas.
+    pub fn fee_of_paymaster(&self, calldata_bytes: usize) -> Result<Option<Fee>> {
+        let Some(gasless) = &self.network.gasless else { return Ok(None) };
+        let mut price = Price::default();
+        if let Some(fee) = &gasless.fee {
+            price.surcharge = Wei(fee.most.to_base(self.rail.native_decimals())?);
+        }
+        let token = gasless.fee.as_ref().map(|fee| &fee.token);
+        Ok(Some(self.fee(&price, token, calldata_bytes)))
     }
 
     pub fn describe(&self, leg: &Leg, kind: FlowKind) -> String {

@@ -1,6 +1,6 @@
 //! Writes down a refusal, and explains a denial by the policy.
 
-use agentpay_ledger::{Ledger, Payment, Stage, Tx};
+use agentpay_ledger::{Grant, Ledger, Payment, Stage, Tx};
 use agentpay_protocol::price::NO_PRICE;
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Code, Error, Result};
@@ -112,6 +112,13 @@ fn lacks_nonces(tx: &Tx, denied: &Payment, stages: &[Stage]) -> Result<bool> {
     Ok(false)
 }
 
+/// What a paymaster may still take is little, and zeroing it would cost another fee.
+fn holds_only_a_fee(payment: &Payment) -> bool {
+    let left = payment.mined.as_ref().and_then(|mined| mined.findings.paymaster.as_ref()?.left.as_ref());
+    let is_paymasters = |grant: &Grant| left.is_some_and(|left| left.to.as_str() == grant.leg.recipient);
+    !payment.grants.is_empty() && payment.grants.iter().all(is_paymasters)
+}
+
 fn holders(tx: &Tx, denied: &Payment, stages: &[Stage]) -> Result<Vec<String>> {
     let viewer = denied.agent.map_or(Principal::Admin, Principal::Agent);
     let lane = denied.lane();
@@ -120,7 +127,10 @@ fn holders(tx: &Tx, denied: &Payment, stages: &[Stage]) -> Result<Vec<String>> {
     for stage in stages {
         count += tx.count_in_lane(&lane, *stage)? as usize;
         for id in tx.ids_of_family(&lane, *stage, denied.action.payer.root(), HOLDERS_NAMED)? {
-            if viewer.sees(&tx.payment(id)?) {
+            let payment = tx.payment(id)?;
+            if holds_only_a_fee(&payment) {
+                count = count.saturating_sub(1);
+            } else if viewer.sees(&payment) {
                 named.push(id.to_string());
             }
         }

@@ -26,8 +26,8 @@ struct Outlay<'a> {
 
 impl<'a> Outlay<'a> {
     fn new(context: &NetworkContext, plan: &'a Plan, price: &Price, action: &Action) -> Self {
-        let fee = context.network.fee_in_base_units(price.max_cost());
-        Self { plan, fee, fee_token: context.token_paying_fee(action) }
+        let fee_token = context.token_paying_fee(action);
+        Self { plan, fee: context.fee_in_base_units(price.max_cost(), fee_token.as_ref()), fee_token }
     }
 
     fn pays_fee_in(&self, token: Option<&AccountId>) -> bool {

@@ -40,6 +40,7 @@ pub mod outside;
 mod pay;
 pub mod payees;
 mod planned;
+mod prerequisite;
 pub mod preview;
 pub mod prices;
 pub mod principal;

@@ -30,7 +30,8 @@ use crate::resolve::resolve_drawing;
 use crate::sign::Signing;
 use crate::ticket::Ticket;
 use crate::{
-    approval, default_network, denial, ending, float, names, payees, prices, reference, treasury, work,
+    approval, default_network, denial, ending, float, names, payees, prerequisite, prices, reference,
+    treasury, work,
 };
 
 /// Others may use up a refill before the payment that asked for it has its turn.
@@ -225,8 +226,29 @@ impl Payments {
             {
                 Box::pin(self.six_steps(origin, draft, &mut Haste::Forbidden)).await
             }
+            Err(error) if prerequisite::is_missing(&error) => {
+                // Its id is not the one that the caller asks about.
+                Box::pin(self.sign_prerequisite(&draft))
+                    .await
+                    .map_err(|error| Error { payment_id: None, ..error })?;
+                Box::pin(self.six_steps(origin, draft, &mut Haste::Forbidden)).await
+            }
             outcome => outcome,
         }
+    }
+
+    async fn sign_prerequisite(&self, payment: &Payment) -> Result<()> {
+        let lane = payment.lane();
+        let _turn = self.signing.turn(prerequisite::turn_of(&lane)).await;
+        if let Some(open) = self.ledger.run_in_lane(&lane, |tx, lane| prerequisite::open(tx, lane)).await? {
+            self.signing.resume(open).await?;
+        }
+        let Some(needed) = self.quote(payment).await?.quote.prerequisite else { return Ok(()) };
+        let config = self.ledger.config();
+        let context = NetworkContext::of(self.networks.rails, &config.settings, &lane.network)?;
+        let draft = prerequisite::draft(&context, needed, payment, self.ledger.clock().now())?;
+        let found = Box::pin(self.six_steps(Origin::Daemon, draft, &mut Haste::Forbidden)).await?;
+        found.payment.failure.map_or(Ok(()), Err)
     }
 
     async fn look_ahead(&self, origin: &Origin, draft: &Payment) -> Result<Admitted<Result<Traffic>>> {

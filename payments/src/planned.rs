@@ -97,6 +97,12 @@ impl Payments {
         let context = NetworkContext::of(self.networks.rails, &config.settings, &draft.action.network)?;
         let Plan::Transaction { message, .. } = draft.plan()? else { return Ok(()) };
         let calldata_bytes = message.calldata_bytes();
+        if message.value.is_zero()
+            && let Some(fee) = context.fee_of_paymaster(calldata_bytes)?
+        {
+            draft.action.fee = Some(fee);
+            return Ok(());
+        }
         let price = self.networks.trusted(context.network)?.price_ahead(gas, calldata_bytes).await?;
         draft.action.fee = price.map(|price| context.fee(&price, None, calldata_bytes));
         Ok(())

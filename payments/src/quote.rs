@@ -21,7 +21,7 @@ use crate::freeze::require_not_frozen;
 use crate::networks::Networks;
 use crate::outside::ChainCheck;
 use crate::prices::prices_for;
-use crate::{float, payees, swap_terms, treasury, work};
+use crate::{float, payees, prerequisite, swap_terms, treasury, work};
 
 /// A call with more distinct effects than this cannot be shown to anybody.
 const MAX_EFFECTS: usize = 32;
@@ -198,6 +198,7 @@ impl Quoter {
             treasury::require_room(context, source, &reading, U256::ZERO, need)?;
             funding = Funding::Treasury(reading);
         }
+        let prerequisite = self.signed_prerequisite(context, payment).await?;
         let request = QuoteRequest {
             wallet: &wallet,
             plan: payment.plan()?,
@@ -209,6 +210,7 @@ impl Quoter {
             witness: payment.purchase.as_ref().and_then(|purchase| purchase.witness()),
             is_approval_sponsored: payment.purchase.as_ref().is_some_and(|it| it.takes_approval()),
             nonce_of_key: self.nonce_of_key(context, payment).await?,
+            prerequisite: prerequisite.as_deref(),
             most_fee: self.most_fee(context, payment),
             tokens: &context.contracts(),
         };
@@ -257,6 +259,17 @@ impl Quoter {
         })
     }
 
+    async fn signed_prerequisite(
+        &self,
+        context: &NetworkContext<'_>,
+        payment: &Payment,
+    ) -> Result<Option<Vec<u8>>> {
+        if !may_be_user_operation(context, payment) {
+            return Ok(None);
+        }
+        self.ledger.run_in_lane(&payment.lane(), |tx, lane| prerequisite::signed(tx, lane)).await
+    }
+
     fn most_fee(&self, context: &NetworkContext, payment: &Payment) -> Option<U256> {
         let config = self.ledger.config();
         let rules = config.rules.matching(&payment.action.footprint());
@@ -267,10 +280,12 @@ impl Quoter {
     /// The same key always gives the same nonce, so the token refuses a second payment even if the
     /// ledger is lost. A top-level agent is known by its name, which a new home gives it again.
     async fn nonce_of_key(&self, context: &NetworkContext<'_>, payment: &Payment) -> Result<Option<U256>> {
-        let (Some(key), Some(id), Plan::Authorize { nonce: None, .. }) =
-            (&payment.idempotency_key, payment.agent, payment.plan()?)
-        else {
+        let is_operation = may_be_user_operation(context, payment);
+        if !is_operation && !matches!(payment.plan()?, Plan::Authorize { nonce: None, .. }) {
             return Ok(None);
+        }
+        let (Some(key), Some(id)) = (&payment.idempotency_key, payment.agent) else {
+            return Ok(is_operation.then(|| U256::from(payment.id.as_u128())));
         };
         let agent = match context.settings.agent(id) {
             Some(agent) if agent.parent.is_none() => agent.name.to_lowercase(),
@@ -298,6 +313,10 @@ async fn require_refillable(
     let reading = treasury::read(chain, &wallet, source).await?;
     treasury::require_room(context, source, &reading, U256::ZERO, need.saturating_sub(have.amount))
         .map_err(float::not_refilled)
+}
+
+fn may_be_user_operation(context: &NetworkContext, payment: &Payment) -> bool {
+    context.network.gasless.is_some() && payment.will_be_sent()
 }
 
 fn paid_by_another_ledger() -> Error {

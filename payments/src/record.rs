@@ -19,7 +19,9 @@ use crate::nonce::{MAX_RIVALS, NonceAllocator};
 use crate::outside::nonces::save_mined_count;
 use crate::principal::actor_of;
 use crate::quote::{Funding, Quoted};
-use crate::{alerts, deposits, float, names, payees, replace, reserve, seller_history, shares, work};
+use crate::{
+    alerts, deposits, float, names, payees, prerequisite, replace, reserve, seller_history, shares, work,
+};
 
 /// Keeps what a trusted node has said. It may change the settings, so it comes before the decision.
 pub fn note_readings(tx: &mut Tx, rails: Rails, payment: &Payment, quoted: &Quoted) -> Result<()> {
@@ -69,6 +71,9 @@ pub fn record(
         reserve::hold_until_executed(tx, payment)?;
         return Ok(None);
     }
+    if quote.prerequisite.is_some() {
+        return Err(prerequisite::missing());
+    }
     // Until now it was signed only with its request at hand, like any purchase.
     payment.broadcast |= payment.means() == Some(&Means::EvmHash);
     shares::require_room_to_sign(tx, payment, &quote.plan)?;
@@ -95,6 +100,7 @@ pub fn record(
     let attempt = first_attempt(tx, rail, payment, guard, quoted)?;
     let written = tx.record_attempt(permit, payment, guard, attempt)?;
     deposits::note_recorded(tx, rail, payment)?;
+    prerequisite::note_recorded(tx, payment)?;
     Ok(Some(written))
 }
 

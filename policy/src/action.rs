@@ -67,7 +67,7 @@ pub struct Fee {
     pub max_fee_per_gas: Wei,
     pub max_priority_fee_per_gas: Wei,
     pub calldata_bytes: u64,
-    /// On a network that has no coin. The costs are then in whole units of it.
+    /// Where a token pays it. The costs are then in whole units of it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub token: Option<FeeToken>,
 }
@@ -76,6 +76,9 @@ pub struct Fee {
 pub struct FeeToken {
     pub asset: Asset,
     pub symbol: String,
+    /// The network's fee limits are in its coin, so this fee counts in the budgets of its token instead.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub counts_as_amount: bool,
 }
 
 /// Something that is denied unless a rule allows it.
@@ -292,6 +295,17 @@ impl Action {
         self.outgoing().iter().map(|leg| self.prices.value_of(&leg.asset, leg.counted())).sum()
     }
 
+    /// The token and the most that is not held yet, for a fee that counts in that token's budgets.
+    pub fn fee_as_amount(&self) -> Option<(&Asset, Amount)> {
+        let fee = self.fee.as_ref()?;
+        let token = fee.token.as_ref().filter(|token| token.counts_as_amount)?;
+        Some((&token.asset, fee.max_cost.left_after(fee.already_held)))
+    }
+
+    pub fn measure_of_fee(&self) -> Measure {
+        if self.fee_as_amount().is_some() { Measure::Amount } else { Measure::Gas }
+    }
+
     /// A fee that is paid in a token falls under that token's rules, whatever the action moves.
     pub fn footprint_of_fee(&self) -> Footprint {
         let price = self.fee_asset().and_then(|asset| self.prices.of(asset)).cloned();
@@ -353,7 +367,7 @@ impl Action {
     /// What signing it holds: one charge for each leg in order, then its fee, then its count.
     pub fn charges(&self) -> Vec<(Measure, Footprint, Amount)> {
         let legs = self.legs.iter().map(|leg| (Measure::Amount, self.footprint_of(leg), leg.counted()));
-        let fee = self.fee.iter().map(|fee| (Measure::Gas, self.footprint_of_fee(), fee.max_cost));
+        let fee = self.fee.iter().map(|fee| (self.measure_of_fee(), self.footprint_of_fee(), fee.max_cost));
         let count =
             (self.purpose == Purpose::Spend).then(|| (Measure::Count, self.footprint(), Amount::whole(1)));
         legs.chain(fee).chain(count).collect()

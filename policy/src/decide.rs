@@ -102,9 +102,13 @@ fn decide_as_named(rules: &Rules, action: &Action, usage: &dyn Usage, now: Times
             let case = Case::new(rules, rule, action);
             if !cases.iter().any(|other| std::ptr::eq(other.rule, rule)) {
                 violations.extend(case.fee_violations());
+                let is_judged_below = rule.is_in_dollars() && action.purpose == Purpose::Spend;
+                let is_judged = |measure| measure == Measure::Amount && !is_judged_below;
+                violations.extend(case.over_budget(rules, usage, now, is_judged));
             }
             violations.extend(case.over_budget(rules, usage, now, |measure| measure == Measure::Gas));
         }
+        violations.extend(fee_without_budget(rules, action));
     }
     // A rule in dollars that covers only the fee's token has no say but by its budgets.
     for rule in rules.counting_fee(action) {
@@ -164,6 +168,22 @@ fn decide_as_named(rules: &Rules, action: &Action, usage: &dyn Usage, now: Times
 
 fn unreadable(rule: &str, cause: &Unreadable) -> Violation {
     Violation::new(rule, "unreadable", format!("the rule cannot be evaluated: {}", cause.0))
+}
+
+/// A limit for each payment bounds no fees, since even a payment of nothing has one.
+fn fee_without_budget(rules: &Rules, action: &Action) -> Option<Violation> {
+    let (asset, most) = action.fee_as_amount()?;
+    let bounds_it = |rule: &Rule| {
+        // Upkeep reads no price feed, so dollars would not bound its fees.
+        let counts_it = !rule.is_in_dollars() || rules.is_at_par(asset);
+        counts_it && rule.opens_tokens() && rule.can_grant_to(&action.payer) && rule.has_budget()
+    };
+    if most.is_zero() || rules.matching(&action.footprint_of_fee()).into_iter().any(bounds_it) {
+        return None;
+    }
+    let symbol = &action.fee_token()?.symbol;
+    let message = format!("no rule sets a budget, such as a daily one, for {symbol}, which pays the fee");
+    Some(Violation::new(BUILT_IN, "no_limit", message))
 }
 
 fn default_denials(action: &Action, cases: &[Case]) -> Vec<Violation> {
@@ -285,8 +305,9 @@ impl<'a> Case<'a> {
         let Some(fee) = &self.action.fee else { return Vec::new() };
         let tip = fee.max_priority_fee_per_gas;
         let calldata_limit = spec.max_calldata_bytes.filter(|_| self.action.purpose == Purpose::Spend);
+        let fee_limit = spec.max_gas_per_tx.filter(|_| self.action.measure_of_fee() == Measure::Gas);
         let checks = [
-            over(name, "max_gas_per_tx", "the highest possible fee", spec.max_gas_per_tx, fee.max_cost),
+            over(name, "max_gas_per_tx", "the highest possible fee", fee_limit, fee.max_cost),
             over(
                 name,
                 "max_gas_limit",
@@ -358,21 +379,26 @@ impl<'a> Case<'a> {
         is_judged: impl Fn(Measure) -> bool,
     ) -> Result<Vec<Violation>, Unreadable> {
         let spending = self.action.purpose == Purpose::Spend;
+        let token_fee = self.action.fee_as_amount();
+        let covered_fee = token_fee.filter(|_| self.rule.scope.covers(&self.action.footprint_of_fee()));
         let mut violations = Vec::new();
         for limit in self.rule.limits.iter().filter(|limit| is_judged(limit.measure)) {
             let requested = match limit.measure {
                 Measure::Amount if spending => self.cost.legs.plus(self.cost.fee),
+                Measure::Amount => self.cost.fee,
                 Measure::Count if spending => Amount::whole(1),
+                Measure::Gas if token_fee.is_some() => Amount::ZERO,
                 Measure::Gas => self
                     .action
                     .fee
                     .as_ref()
                     .map_or(Amount::ZERO, |fee| fee.max_cost.left_after(fee.already_held)),
-                Measure::Amount | Measure::Count => Amount::ZERO,
+                Measure::Count => Amount::ZERO,
             };
             if !requested.is_zero() {
                 let meter = self.rule.meter(limit, &self.action.payer, &self.action.network);
-                let assets: Vec<_> = self.legs().map(|leg| &leg.asset).collect();
+                let mut assets: Vec<_> = self.legs().map(|leg| &leg.asset).collect();
+                assets.extend(covered_fee.map(|(asset, _)| asset));
                 let limit = rules.raised(self.rule, limit, &self.action.payer, now, |raised| {
                     !assets.is_empty() && assets.iter().all(|asset| *asset == raised)
                 });

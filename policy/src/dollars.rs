@@ -63,7 +63,7 @@ impl Rules {
 #[derive(Default)]
 pub(crate) struct Cost {
     pub legs: Amount,
-    /// Zero unless the rule is in dollars and covers the fee's asset.
+    /// Zero unless the rule covers the fee's asset, and is in dollars or the fee is a paymaster's.
     pub fee: Amount,
     /// One for each token whose price it takes and lacks.
     pub unpriced: Vec<Violation>,
@@ -81,8 +81,15 @@ impl Cost {
                 None => cost.lacks_price(rule, action, &leg.asset, &leg.symbol),
             }
         }
-        if rule.is_in_dollars() && action.purpose == Purpose::Spend {
-            cost.add_fee(rules, rule, action);
+        let paymasters_fee = action.fee_as_amount();
+        if rule.is_in_dollars() {
+            if action.purpose == Purpose::Spend || paymasters_fee.is_some() {
+                cost.add_fee(rules, rule, action);
+            }
+        } else if let Some((_, most)) = paymasters_fee
+            && rule.scope.covers(&action.footprint_of_fee())
+        {
+            cost.fee = most;
         }
         cost
     }

@@ -19,6 +19,19 @@ pub struct Exposure {
     pub ever: Option<Amount>,
 }
 
+impl Exposure {
+    /// The larger of two bounds on the same budgets.
+    #[must_use]
+    pub fn max(self, other: Self) -> Self {
+        let larger = |one: Option<Amount>, other: Option<Amount>| Some(one?.max(other?));
+        Self {
+            day: larger(self.day, other.day),
+            week: larger(self.week, other.week),
+            ever: larger(self.ever, other.ever),
+        }
+    }
+}
+
 /// What somebody who can act as all these payers can lose of one asset: as payments for
 /// `Measure::Amount`, or as fees on the asset's network for `Measure::Gas`.
 pub fn exposure(rules: &Rules, payers: &[Payer], asset: &Asset, measure: Measure) -> Exposure {
@@ -34,14 +47,37 @@ pub fn exposure_with_raise(
     raise: Amount,
 ) -> Exposure {
     let raise = if measure == Measure::Amount { raise } else { Amount::ZERO };
-    Question { rules, assets: &[asset], measure, in_dollars: false, seconds: None, raise }.answer(payers)
+    let assets = &[asset];
+    Question { rules, assets, measure, in_dollars: false, seconds: None, raise, is_about_fees: false }
+        .answer(payers)
+}
+
+/// Where a paymaster takes its fees in one of these assets. They share the budgets with the payments, and no
+/// person is asked about them.
+pub fn exposure_of_fees(
+    rules: &Rules,
+    payers: &[Payer],
+    assets: &[&Asset],
+    in_dollars: bool,
+    raise: Amount,
+) -> Exposure {
+    let measure = Measure::Amount;
+    Question { rules, assets, measure, in_dollars, seconds: None, raise, is_about_fees: true }.answer(payers)
 }
 
 /// The most that all these assets together can be worth, each at its price when it is spent. `raise` is the
 /// sum of the raises of those that are at par.
 pub fn exposure_in_dollars(rules: &Rules, payers: &[Payer], assets: &[&Asset], raise: Amount) -> Exposure {
-    Question { rules, assets, measure: Measure::Amount, in_dollars: true, seconds: None, raise }
-        .answer(payers)
+    Question {
+        rules,
+        assets,
+        measure: Measure::Amount,
+        in_dollars: true,
+        seconds: None,
+        raise,
+        is_about_fees: false,
+    }
+    .answer(payers)
 }
 
 #[derive(Clone, Copy)]
@@ -52,6 +88,7 @@ struct Question<'a> {
     in_dollars: bool,
     seconds: Option<u64>,
     raise: Amount,
+    is_about_fees: bool,
 }
 
 impl Question<'_> {
@@ -85,6 +122,7 @@ impl Question<'_> {
         // Every payment falls under one of the rules that open the asset, so their sum bounds it too.
         let covers_any = |rule: &Rule| self.assets.iter().any(|asset| rule.covers_asset(asset));
         let opening = self.rules.iter().filter(|rule| rule.opens_tokens() && covers_any(rule));
+        let opening = opening.filter(|rule| !self.is_about_fees || rule.has_budget());
         let opened = sum(opening.filter(|rule| rule.can_grant_to(payer)).map(|rule| self.cap(rule)));
         least(binding.chain([opened]))
     }
@@ -95,7 +133,7 @@ impl Question<'_> {
         let lets_nothing_through =
             spec.per_tx.into_iter().chain(spec.approve_above).chain(tiers).any(Amount::is_zero)
                 || spec.approve_from_wei.is_some_and(|from| from.0 <= 1);
-        if self.measure == Measure::Amount && lets_nothing_through {
+        if self.measure == Measure::Amount && lets_nothing_through && !self.is_about_fees {
             return Some(Amount::ZERO);
         }
         // No number of tokens bounds dollars, nor the other way round, unless the tokens are at par.

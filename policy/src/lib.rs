@@ -30,7 +30,7 @@ pub use action::{
 pub use compile::{Catalog, Problem};
 pub use decide::{BUILT_IN, Decision, decide};
 pub use deposit::most_prepaid_calls;
-pub use exposure::{Exposure, exposure, exposure_in_dollars, exposure_with_raise};
+pub use exposure::{Exposure, exposure, exposure_in_dollars, exposure_of_fees, exposure_with_raise};
 pub use headroom::Headroom;
 pub use limit::{Limit, Reading};
 pub use overrides::{Bound, Override, overrides};

@@ -56,6 +56,11 @@ impl Rule {
             && self.entry.source != Source::Parent
     }
 
+    /// Whether it bounds a sum of amounts, and not only each one.
+    pub fn has_budget(&self) -> bool {
+        self.limits.iter().any(|limit| limit.measure == Measure::Amount)
+    }
+
     pub fn has_ended(&self, now: jiff::Timestamp) -> bool {
         self.calendar.ends.is_some_and(|last| self.calendar.zone.to_datetime(now).date() > last)
     }

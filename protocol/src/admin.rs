@@ -274,9 +274,21 @@ pub struct NetworkChange {
     /// It takes Tempo's transactions and fees. That cannot be undone.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub tempo: bool,
-    /// On Tempo, the token that pays every fee, or `sent` for the one that a payment sends.
+    /// On Tempo, the token that pays every fee, or `sent` for the one that a payment sends. With a
+    /// paymaster, the token that it takes, or `none` for a sponsor.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub fee_token: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub max_token_fee: Option<Amount>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub bundler_url: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub paymaster_url: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub paymaster_context: Option<serde_json::Map<String, serde_json::Value>>,
+    /// Removes the bundler and the paymaster.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub no_paymaster: bool,
     pub name: Option<String>,
     pub rpc_urls: Vec<String>,
     /// Uniswap v3's SwapRouter02. It goes together with the quoter, a QuoterV2.

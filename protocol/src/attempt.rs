@@ -2,12 +2,13 @@
 
 use serde::{Deserialize, Serialize};
 
+use crate::gasless::PaymasterCharge;
 use crate::plan::Flow;
 use crate::swap::Trade;
 use crate::view::Receipt;
 use crate::{U256, Wei};
 
-/// In base units of the native token, or on Tempo in 10^-18 dollars.
+/// In base units of the native token, or in 10^-18 of the token that pays the fee.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct Price {
     pub gas_limit: u64,
@@ -55,4 +56,6 @@ pub struct Findings {
     /// For a swap that went through.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub traded: Option<Trade>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub paymaster: Option<Box<PaymasterCharge>>,
 }

@@ -23,6 +23,7 @@ pub mod external;
 pub mod family;
 pub mod fetch;
 pub mod frame;
+pub mod gasless;
 pub mod guard;
 pub mod home;
 pub mod intent;

@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::account::AccountId;
+use crate::gasless::{Gasless, TokenFee};
 use crate::swap::Exchange;
 use crate::{Error, U256, Wei};
 
@@ -36,6 +37,9 @@ pub struct Network {
     /// In place of the one that is built in.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cctp: Option<crate::cctp::Deployment>,
+    /// With it, the calls that the daemon sends go as user operations.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub gasless: Option<Gasless>,
 }
 
 /// What follows the colon in a network's id.
@@ -49,6 +53,11 @@ impl Network {
 
     pub fn has_native_token(&self) -> bool {
         !self.tempo
+    }
+
+    /// Present where a paymaster takes its fee in a token.
+    pub fn paymaster_fee(&self) -> Option<&TokenFee> {
+        self.gasless.as_ref()?.fee.as_ref()
     }
 
     pub fn no_native_token(&self) -> Error {

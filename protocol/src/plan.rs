@@ -9,6 +9,7 @@ use serde_json::Value;
 use crate::U256;
 use crate::account::{AccountId, HexBytes};
 use crate::call::{Scheme, Scope};
+use crate::gasless::UserOperationTerms;
 use crate::swap::Swap;
 use crate::treasury::Source;
 
@@ -51,7 +52,10 @@ pub struct Message {
     /// On Tempo, the calls that follow this one. All take effect, or none.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub further_calls: Vec<Call>,
-    /// On Tempo, how it gets to the chain.
+    /// A quote adds it, so no request's fingerprint has it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub user_operation: Option<Box<UserOperationTerms>>,
+    /// How it gets to the chain.
     #[serde(default, skip_serializing_if = "Delivery::is_queued")]
     pub delivery: Delivery,
     /// The tokens come from there, and not from the wallet.
@@ -78,6 +82,8 @@ pub enum Delivery {
     ByPayee,
     /// The payee sends it, and it is void unless somebody else pays its fee.
     Sponsored,
+    /// It is no call, but a delegation of the wallet to `to`, which a user operation carries.
+    Delegation,
 }
 
 impl Delivery {
@@ -189,6 +195,7 @@ impl Message {
             to: Some(wallet.clone()),
             value: U256::ZERO,
             data: HexBytes::default(),
+            user_operation: None,
             further_calls: Vec::new(),
             delivery: Delivery::Queued,
             treasury: None,
@@ -300,6 +307,15 @@ impl Plan {
             Self::Transaction { message, .. } => message.treasury.as_deref(),
             Self::Authorize { .. } | Self::Signature { .. } => None,
         }
+    }
+
+    pub fn is_user_operation(&self) -> bool {
+        matches!(self, Self::Transaction { message, .. } if message.user_operation.is_some())
+    }
+
+    /// Whether it is a delegation with no transaction around it.
+    pub fn is_bare_delegation(&self) -> bool {
+        matches!(self, Self::Transaction { message, .. } if message.delivery == Delivery::Delegation)
     }
 
     /// Whether it is a signature that no chain will show.

@@ -46,7 +46,7 @@ pub const SIGN_IN: &str = "sign-in";
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Summary {
     /// `transfer`, `transfer-native`, `approve`, `broadcast`, `sign`, `fetch`, `receive`, `fill-nonce`,
-    /// `close-channel`, `bridge`, `mint`, `open-account` or `adopted`.
+    /// `delegate-wallet`, `close-channel`, `bridge`, `mint`, `open-account` or `adopted`.
     pub command: String,
     pub description: String,
     pub chain_id: u64,
@@ -133,7 +133,7 @@ pub struct Payment {
     pub authorization: Option<Authorization>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub receipt: Option<Receipt>,
-    /// On Tempo, the token that pays the fee. Amounts of the fee in wei are 10^-18 of it.
+    /// The token that pays the fee, if not the native one. Amounts of the fee in wei are 10^-18 of it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fee_asset: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -197,9 +197,9 @@ impl Payment {
         self.status == Status::Broadcast && self.receipt.is_some() && !self.steps.is_empty()
     }
 
-    /// It is no longer sent, and nothing can replace it. Within about a minute it lands or is proven dead.
+    /// It is no longer sent, and nothing can replace it. Within minutes it lands or is proven dead.
     pub fn is_left_to_expire(&self) -> bool {
-        let expires = self.transaction.as_ref().is_some_and(|tx| tx.last_valid_block_height.is_some());
+        let expires = self.transaction.as_ref().is_some_and(Transaction::expires);
         expires && self.status == Status::Signed && self.failure.is_some() && !self.is_final
     }
 
@@ -230,7 +230,7 @@ impl Payment {
 /// The version of the transaction that was mined, or else the newest.
 #[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
 pub struct Transaction {
-    /// It, the type and the fees per gas are 0 for a transaction with a `last_valid_block_height`.
+    /// It, the type and the fees per gas are 0 with a `last_valid_block_height` or a `user_operation`.
     pub nonce: u64,
     pub tx_type: u8,
     pub gas_limit: u64,
@@ -249,11 +249,26 @@ pub struct Transaction {
     /// On Solana, the height of the last block that can hold it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub last_valid_block_height: Option<u64>,
+    /// With it, `hash` is the operation's until it is mined, and then its bundle's.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub user_operation: Option<UserOperation>,
+}
+
+#[derive(Clone, Debug, Serialize, Deserialize, JsonSchema)]
+pub struct UserOperation {
+    pub hash: String,
+    #[schemars(with = "Time")]
+    pub valid_until: Timestamp,
 }
 
 impl Transaction {
+    /// Whether it ends by itself, and takes none of the wallet's nonces.
+    fn expires(&self) -> bool {
+        self.last_valid_block_height.is_some() || self.user_operation.is_some()
+    }
+
     pub fn used_nonce(&self) -> Option<u64> {
-        self.last_valid_block_height.is_none().then_some(self.nonce)
+        (!self.expires()).then_some(self.nonce)
     }
 
     /// As a Solana node takes it. `None` on other networks, and where the bytes are hidden.

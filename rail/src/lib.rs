@@ -30,7 +30,7 @@ pub use history::{
     ReadAhead, Recheck,
 };
 pub use observer::{Observation, Observer, Version, Watched, WatchedAuthorization, WatchedTransaction};
-pub use quote::{Balance, GuardSource, NonceCounts, Quote, QuoteError, QuoteRequest, Traffic};
+pub use quote::{Balance, GuardSource, NonceCounts, Prerequisite, Quote, QuoteError, QuoteRequest, Traffic};
 pub use rail::{Assembled, BuildRequest, Rail, Rails, unsupported};
 pub use received::{Moved, Received};
 pub use registries::Registries;

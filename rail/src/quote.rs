@@ -21,8 +21,11 @@ pub struct QuoteRequest<'a> {
     pub witness: Option<Witness>,
     /// The seller takes an approval with the authorization, so no allowance need be there yet.
     pub is_approval_sponsored: bool,
-    /// For an authorization whose nonce is free to choose: the one that its idempotency key stands for.
+    /// For an authorization whose nonce is free to choose: the one that its idempotency key stands for. For a
+    /// user operation the same, or without a key the payment's id.
     pub nonce_of_key: Option<U256>,
+    /// The wallet's [`Prerequisite`] as it was signed, while its nonce is not known to be used.
+    pub prerequisite: Option<&'a [u8]>,
     /// The highest fee that the rules allow one transaction. A rail may bid less to keep within it.
     pub most_fee: Option<U256>,
     /// Those that are set up on the network, for a rail that must choose one to pay the fee.
@@ -57,8 +60,18 @@ pub struct Quote {
     pub is_hasty: bool,
     /// What else the rail needs to build the bytes, in its own encoding. It holds for this guard alone.
     pub recipe: Vec<u8>,
+    /// With it, this quote is good to decide on, and not to sign.
+    pub prerequisite: Option<Prerequisite>,
     /// What the caller should know, though it stops nothing.
     pub warnings: Vec<String>,
+}
+
+/// A signature on one of the wallet's nonces that moves nothing, and that the payment must carry.
+#[derive(Clone)]
+pub struct Prerequisite {
+    pub plan: Plan,
+    pub nonce: u64,
+    pub description: String,
 }
 
 #[derive(Clone, Copy)]
@@ -111,6 +124,7 @@ impl Quote {
             has_unknown_effects: false,
             is_hasty: false,
             recipe: Vec::new(),
+            prerequisite: None,
             warnings: Vec::new(),
         }
     }

@@ -97,6 +97,7 @@ pub async fn quote(node: &Node, request: &QuoteRequest<'_>) -> Result<Quote, Quo
     let guard = GuardSource::Given(Guard::Expiring { until: latest.value.last_valid_block_height });
     Ok(Quote {
         fee_token: None,
+        prerequisite: None,
         block: Some(latest.context.slot),
         balances,
         recipe: serde_json::to_vec(&recipe).map_err(Error::internal)?,

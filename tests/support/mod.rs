@@ -8,6 +8,8 @@ mod dialogue;
 pub mod feeds;
 #[allow(dead_code, reason = "each test uses some of its habits")]
 pub mod free_node;
+#[allow(dead_code, reason = "each test uses some of it")]
+pub mod gasless;
 mod gateway;
 pub mod http;
 mod permits;

@@ -64,6 +64,9 @@ fn offered_fee(payment: &Payment, tx: &Transaction) -> String {
     if let Some(symbol) = &payment.fee_asset {
         return format!("up to {} {symbol}", payment.summary.fee(tx.max_cost_wei));
     }
+    if tx.user_operation.is_some() {
+        return "none, as it is sponsored".into();
+    }
     if payment.summary.family() == Family::Solana {
         return format!("up to {} SOL", payment.summary.fee(tx.max_cost_wei));
     }
@@ -93,12 +96,19 @@ fn details(payment: &Payment, style: &Style, origin: Fields) -> String {
     if let Some(tx) = &payment.transaction {
         match tx.used_nonce() {
             Some(nonce) => fields.push(("transaction", format!("{} (nonce {nonce})", tx.hash))),
+            None if tx.user_operation.is_some() && payment.receipt.is_none() => {}
             None => fields.push(("transaction", tx.hash.clone())),
+        }
+        if let Some(operation) = &tx.user_operation {
+            fields.push(("operation", operation.hash.clone()));
         }
         if payment.receipt.is_none() && !payment.is_final {
             fields.push(("fee offered", offered_fee(payment, tx)));
             if let Some(height) = tx.last_valid_block_height {
                 fields.push(("valid until", format!("block height {height}")));
+            }
+            if let Some(operation) = &tx.user_operation {
+                fields.push(("valid until", words::time(operation.valid_until)));
             }
         }
     }
@@ -221,6 +231,13 @@ pub fn cancellation(payment: &Payment, style: &Style) -> Output {
         let message = "the payment is not cancelled yet: a signed Solana transaction cannot be taken back";
         let hint = "it can be paid until its blockhash expires, in about a minute; \
                     `agentpay payment wait` follows it";
+        return output.failing(&Error::new(Code::TransactionRefused, message).hint(hint).payment(id));
+    }
+    if is_live && let Some(operation) = payment.transaction.as_ref().and_then(|tx| tx.user_operation.as_ref())
+    {
+        let message = "the payment is not cancelled yet: a signed user operation cannot be taken back";
+        let until = words::time(operation.valid_until);
+        let hint = format!("it can be paid until {until}; `agentpay payment wait` follows it");
         return output.failing(&Error::new(Code::TransactionRefused, message).hint(hint).payment(id));
     }
     if is_live && !payment.cancel_requested {

@@ -195,7 +195,8 @@ impl Waiter {
                 self.report(progress, format!("Waiting for the receipt of {}", tx.hash));
             }
             (Phase::Expiry, Some(tx)) => {
-                let text = format!("Waiting until {} has expired, which takes about a minute", tx.hash);
+                let time = if tx.user_operation.is_some() { "some minutes" } else { "about a minute" };
+                let text = format!("Waiting until {} has expired, which takes {time}", tx.hash);
                 self.report(Progress::FinalityPending { payment_id: id }, text);
             }
             (Phase::Finality, Some(tx)) => {

@@ -23,6 +23,7 @@ use serde_json::json;
 use tokio::time::timeout;
 
 use super::built_in::{built_in_cluster, missing_tempo};
+use super::gasless;
 use super::networks::MAX_RPC_URLS;
 use super::tokens::{asset_of, price_source};
 use crate::Connector;
@@ -84,6 +85,7 @@ async fn check_network(
     let Some(id) = id else { return Ok(findings) };
     let warnings = try_join_all(urls.iter().map(|url| check_endpoint(nodes, url, &id))).await?;
     findings.warnings = warnings.into_iter().flatten().collect();
+    findings.warnings.extend(gasless::check(settings, nodes, change, &id).await?);
     Ok(findings)
 }
 

@@ -214,6 +214,14 @@ fn network_item(network: &Network) -> Value {
     if let Some(Exchange::Jupiter { url }) = &network.exchange {
         item["exchange"] = json!(Exchange::Jupiter { url: shown_endpoint(url) });
     }
+    if let Some(gasless) = &network.gasless {
+        item["gasless"] = json!("wallets are delegated to Simple7702Account");
+        item["bundler_url"] = json!(with_fingerprint(&gasless.bundler_url));
+        item["paymaster_url"] = json!(with_fingerprint(&gasless.paymaster_url));
+        item["paymaster_context"] = json!(fingerprint(json!(gasless.context).to_string()));
+        item["fee_token"] = json!(gasless.fee.as_ref().map(|fee| &fee.token));
+        item["max_token_fee"] = json!(gasless.fee.as_ref().map(|fee| fee.most));
+    }
     item
 }
 

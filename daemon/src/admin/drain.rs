@@ -42,6 +42,10 @@ pub async fn drain(payments: &Payments, ticket: Ticket, request: Drain) -> Resul
     let mut options = TransactionOptions::default();
 
     // The fee comes out of what is swept, so it is fixed first.
+    if let Some(fee) = sweep.network.paymaster_fee().filter(|fee| sweep.token.as_ref() == Some(&fee.token)) {
+        let decimals = rails::context(sweep.settings, sweep.network)?.token_at(Some(&fee.token)).decimals;
+        amount = amount.saturating_sub(fee.most.to_base(decimals)?);
+    }
     let may_pay_fee = sweep.token.is_none() || !sweep.network.has_native_token();
     if may_pay_fee && !amount.is_zero() {
         let fee = match chain.exact_fee(&sweep.from, &sweep.to).await? {

@@ -6,7 +6,9 @@ use agentpay_ledger::{Agent, Config, Ledger, Payment, Settings, Tx};
 use agentpay_payments::principal::{has_scope, live_agent};
 use agentpay_payments::swap::can_swap;
 use agentpay_payments::{Principal, names};
-use agentpay_policy::{Asset, Leg, Measure, Payer, exposure_in_dollars, exposure_with_raise};
+use agentpay_policy::{
+    Asset, Leg, Measure, Payer, exposure_in_dollars, exposure_of_fees, exposure_with_raise,
+};
 use agentpay_protocol::admin_reply::{ExposureKind, ExposureRow, LossBound};
 use agentpay_protocol::call::Scope;
 use agentpay_protocol::price::USD;
@@ -235,7 +237,10 @@ impl<'a> Reach<'a> {
     ) -> ExposureRow {
         let at_par = assets.iter().filter(|asset| config.rules.is_at_par(asset));
         let raised = at_par.map(|asset| self.raised(&config.settings, asset, now)).sum();
-        let limits = exposure_in_dollars(&config.rules, &self.payers, assets, raised);
+        let mut limits = exposure_in_dollars(&config.rules, &self.payers, assets, raised);
+        if assets.iter().any(|asset| pays_a_paymaster(&config.settings, asset)) {
+            limits = limits.max(exposure_of_fees(&config.rules, &self.payers, assets, true, raised));
+        }
         let open = self.open_values.iter().filter(|(asset, _)| assets.contains(&asset));
         let signed: Option<Amount> = open.map(|(_, value)| *value).sum();
         let signed = signed.map_or(LossBound::Unlimited, LossBound::AtMost);
@@ -256,9 +261,12 @@ impl<'a> Reach<'a> {
             ExposureKind::Gas => (Measure::Gas, LossBound::AtMost(Amount::ZERO)),
         };
         let raised = self.raised(settings, asset, now);
-        let limits = exposure_with_raise(&config.rules, &self.payers, asset, measure, raised);
-        let daily_limit = limits.day.unwrap_or_default();
         let network = names::stored_network(settings, &asset.network)?;
+        let mut limits = exposure_with_raise(&config.rules, &self.payers, asset, measure, raised);
+        if pays_a_paymaster(settings, asset) {
+            limits = limits.max(exposure_of_fees(&config.rules, &self.payers, &[asset], false, raised));
+        }
+        let daily_limit = limits.day.unwrap_or_default();
         Ok(ExposureRow {
             agent: self.agent.name.clone(),
             wallet: RAILS.show_account(settings.account_on(&self.agent.wallet, &network.id).as_str()),
@@ -277,6 +285,12 @@ impl<'a> Reach<'a> {
             },
         })
     }
+}
+
+fn pays_a_paymaster(settings: &Settings, asset: &Asset) -> bool {
+    let fee = settings.network(&asset.network).and_then(|network| network.paymaster_fee());
+    let token = RAILS.of(&asset.network).ok().and_then(|rail| rail.token_of(&asset.id));
+    fee.is_some_and(|fee| token.as_ref() == Some(&fee.token))
 }
 
 /// What is already signed counts within the limits. If those were lowered since, the excess comes on top.

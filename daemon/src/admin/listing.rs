@@ -84,6 +84,8 @@ fn catalog_of(settings: &Settings) -> Result<Catalog> {
         let mut view = views::network(settings, network)?;
         // Agents see less of an endpoint than the admin does.
         view.rpc_urls = network.rpc_urls.iter().map(|url| redact(url)).collect();
+        view.bundler_url = network.gasless.as_ref().map(|gasless| redact(&gasless.bundler_url));
+        view.paymaster_url = network.gasless.as_ref().map(|gasless| redact(&gasless.paymaster_url));
         networks.push(view);
     }
     Ok(Catalog { networks, tokens: tokens(settings)? })

@@ -23,6 +23,7 @@ mod edit;
 mod exchanges;
 mod exposure;
 mod freeze;
+mod gasless;
 mod listing;
 pub mod networks;
 mod offline_check;

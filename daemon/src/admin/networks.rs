@@ -20,7 +20,7 @@ use alloy_primitives::hex;
 use super::edit::Edit;
 use super::exchanges::set_exchange;
 use super::rules::rule_for_flags;
-use super::{cctp, rule_ids, views};
+use super::{cctp, gasless, rule_ids, views};
 use crate::family::Family;
 use crate::rails::{self, RAILS};
 
@@ -101,7 +101,8 @@ pub fn set_network(settings: &mut Settings, change: NetworkChange, cluster: Opti
     }
     update_fields(&mut network, &change)?;
     set_exchange(&mut network, &change)?;
-    if let Some(typed) = &change.fee_token {
+    network.gasless = gasless::changed(settings, &network, &change)?;
+    if let Some(typed) = change.fee_token.as_ref().filter(|_| network.tempo) {
         network.fee_token = fee_token(settings, &network, typed)?;
     }
     if let Some(deployment) = &change.cctp {
@@ -138,9 +139,6 @@ fn make_tempo(settings: &mut Settings, network: &mut Network) -> Result<()> {
 
 /// It is set up as a token if it is none yet, so that its balance is shown and watched.
 fn fee_token(settings: &mut Settings, network: &Network, typed: &str) -> Result<Option<AccountId>> {
-    if !network.tempo {
-        return Err(Error::invalid("only Tempo takes its fees in a token").hint("leave --fee-token out"));
-    }
     if names::same(typed, TOKEN_THAT_IS_SENT) {
         return Ok(None);
     }
@@ -200,6 +198,7 @@ fn new_network(id: &str, name: &str) -> Result<Network> {
         tempo: false,
         fee_token: None,
         cctp: None,
+        gasless: None,
     })
 }
 

@@ -33,6 +33,8 @@ fn rule_spec(settings: &Settings, id: &str) -> RuleSpec {
 pub fn network(settings: &Settings, network: &Network) -> Result<NetworkView> {
     let fees = rule_spec(settings, &rule_ids::of_fees(&network.id));
     let uniswap = Deployment::on(network);
+    let paymaster_fee = network.paymaster_fee();
+    let fee_token = network.fee_token.as_ref().or(paymaster_fee.map(|fee| &fee.token));
     Ok(NetworkView {
         key: network.key().into(),
         keys: network.keys.clone(),
@@ -51,7 +53,10 @@ pub fn network(settings: &Settings, network: &Network) -> Result<NetworkView> {
         min_tip_wei: network.min_tip,
         op_stack: network.op_stack,
         tempo: network.tempo,
-        fee_token: network.fee_token.as_ref().map(|token| RAILS.show_account(token.as_str())),
+        fee_token: fee_token.map(|token| RAILS.show_account(token.as_str())),
+        max_token_fee: paymaster_fee.map(|fee| fee.most),
+        bundler_url: network.gasless.as_ref().map(|gasless| redact_path(&gasless.bundler_url)),
+        paymaster_url: network.gasless.as_ref().map(|gasless| redact_path(&gasless.paymaster_url)),
         cctp: agentpay_payments::cctp::deployment(RAILS, network),
         max_gas_per_tx: fees.max_gas_per_tx,
         daily_gas: fees.daily_gas,

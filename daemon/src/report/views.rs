@@ -12,6 +12,7 @@ use agentpay_protocol::view::{self, ApprovalPayment, ApprovalRequest, ApprovalSt
 use agentpay_protocol::{Error, Result, Wei};
 use agentpay_rpc::redact;
 use alloy_primitives::hex;
+use jiff::Timestamp;
 use serde::Deserialize;
 
 use super::budget;
@@ -42,6 +43,15 @@ fn shown_version(payment: &Payment) -> Option<(&Attempt, &Signed)> {
     Some((attempt, signed))
 }
 
+fn user_operation(payment: &Payment, attempt: &Attempt, signed: &Signed) -> Option<view::UserOperation> {
+    let (true, Guard::Expiring { until }) = (payment.plan.as_ref()?.is_user_operation(), attempt.guard)
+    else {
+        return None;
+    };
+    let valid_until = Timestamp::from_second(until.try_into().ok()?).ok()?;
+    Some(view::UserOperation { hash: signed.hash.clone(), valid_until })
+}
+
 fn transaction(settings: &Settings, payment: &Payment) -> Option<view::Transaction> {
     let (attempt, signed) = shown_version(payment)?;
     let (_, newest, _) = payment.versions().next_back()?;
@@ -49,7 +59,12 @@ fn transaction(settings: &Settings, payment: &Payment) -> Option<view::Transacti
     let rpc_url = payment.rpc_url.as_ref().or(network.and_then(|network| network.rpc_urls.first()));
     let price = attempt.price;
     let first_byte = *signed.raw.first()?;
+    let user_operation = user_operation(payment, attempt, signed);
+    let bundle =
+        payment.mined.as_ref().filter(|_| user_operation.is_some()).map(|mined| &mined.receipt.tx_hash);
+    let on_chain_as = if user_operation.is_some() { bundle } else { Some(&signed.hash) };
     let (nonce, tx_type, last_valid_block_height) = match attempt.guard {
+        _ if user_operation.is_some() => (0, 0, None),
         Guard::Sequence { nonce } => (nonce, if price.legacy { 0 } else { first_byte }, None),
         Guard::Expiring { until } if payment.purchase.is_none() => (0, 0, Some(until)),
         Guard::Expiring { .. } | Guard::Unfollowed => return None,
@@ -63,14 +78,15 @@ fn transaction(settings: &Settings, payment: &Payment) -> Option<view::Transacti
         max_cost_wei: Wei(
             network.map_or(price.max_cost(), |network| network.fee_as_charged(price.max_cost()))
         ),
-        hash: signed.hash.clone(),
+        hash: bundle.unwrap_or(&signed.hash).clone(),
         hashes: payment.versions().map(|(.., signed)| signed.hash.clone()).collect(),
         raw_hex: hex::encode_prefixed(&signed.raw),
         signature_hex: signature_hex(signed),
         offered: newest.offered || newest.refused || payment.mined.is_some(),
         rpc_url: rpc_url.map(|url| redact(url)),
-        explorer_url: network.and_then(|network| network.transaction_url(&signed.hash)),
+        explorer_url: network.zip(on_chain_as).and_then(|(network, hash)| network.transaction_url(hash)),
         last_valid_block_height,
+        user_operation,
     })
 }
 

@@ -11,6 +11,7 @@ use alloy_primitives::{Address, B256, Bytes, Log, U256};
 
 use crate::contracts::{Contracts, State};
 use crate::exchange;
+use crate::operations::entry_point::Bundle;
 
 /// Reorgs are shallower than this, and no node is this far behind.
 pub const CONFIRMATIONS: usize = 3;
@@ -29,6 +30,7 @@ pub enum Deed {
         most: U256,
     },
     Delegate(SignedAuthorization),
+    Bundle(Arc<Bundle>),
     /// A `transferFrom` of zero, as address poisoners send.
     Poison,
 }
@@ -172,6 +174,7 @@ impl Chain {
                         contracts.pull(*spender, *by_permit2, *most).then_some(())?
                     }
                     Deed::Delegate(signed) => delegation = Some(signed),
+                    Deed::Bundle(bundle) => used = bundle.run(&mut contracts)?,
                     Deed::Poison => contracts.transfer(Address::repeat_byte(0xee), U256::ZERO),
                 }
                 self.new_hash()
@@ -179,6 +182,7 @@ impl Chain {
         };
         if let Some(delegation) = delegation.filter(|it| it.nonce == contracts.state.nonce) {
             contracts.state.nonce += 1;
+            contracts.state.delegate = Some(delegation.address);
             used.push(delegation.r().into());
         }
         Some(Included { hash, logs: contracts.logs, used, sent })

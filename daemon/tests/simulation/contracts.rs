@@ -6,6 +6,7 @@ use std::sync::LazyLock;
 
 use agentpay_evm::abi::{Eip712, Erc20, PERMIT2, Permit2};
 use agentpay_evm::authorization::{Authorization, Eip712Domain};
+use agentpay_evm::operation::contracts::{COUNT_BITS, EntryPoint, domain};
 use agentpay_protocol::call::Scheme;
 use agentpay_sandbox::{CHAIN_ID, DOLLAR};
 use alloy_primitives::aliases::{U48, U160};
@@ -38,6 +39,8 @@ pub struct State {
     pub nonce: u64,
     pub spent: U256,
     pub safe: Option<Safe>,
+    pub delegate: Option<Address>,
+    pub operation_nonces: BTreeSet<U256>,
     pub allowances: BTreeMap<Address, U256>,
     pub permit2_allowances: BTreeMap<Address, Permit2Allowance>,
     permit_nonce: u64,
@@ -54,7 +57,7 @@ pub struct Contracts<'a> {
 }
 
 impl Contracts<'_> {
-    fn log(&mut self, address: Address, event: impl SolEvent) {
+    pub fn log(&mut self, address: Address, event: impl SolEvent) {
         self.logs.push(Log { address, data: event.encode_log_data() });
     }
 
@@ -189,6 +192,11 @@ impl State {
             Permit2::allowanceCall::SELECTOR => {
                 let allowance = self.permit2_allowances.get(&address(2)).copied().unwrap_or_default();
                 (allowance.amount, allowance.expiration, allowance.nonce).abi_encode()
+            }
+            EntryPoint::getDomainSeparatorV4Call::SELECTOR => domain(CHAIN_ID).separator().abi_encode(),
+            EntryPoint::getNonceCall::SELECTOR => {
+                let first = word(1) << COUNT_BITS;
+                (first + U256::from(u8::from(self.operation_nonces.contains(&first)))).abi_encode()
             }
             _ => return None,
         })

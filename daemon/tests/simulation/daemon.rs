@@ -6,7 +6,7 @@ use std::sync::{Arc, Mutex};
 use std::task::{Context, Poll, Waker};
 use std::time::Duration;
 
-use agentpay_daemon::Engine;
+use agentpay_daemon::{Connector, Engine};
 use agentpay_evm::address::network_id;
 use agentpay_ledger::{Agent, Committed, Database, Lane, Ledger, Settings, Wallet, Writer};
 use agentpay_payments::{Caller, Follower, Principal, Ticket};
@@ -80,6 +80,10 @@ impl Home {
     }
 
     pub fn boot(&self, database: Database) -> Daemon {
+        self.boot_with(database, Arc::new(self.outside.clone()))
+    }
+
+    pub fn boot_with(&self, database: Database, nodes: Arc<dyn Connector>) -> Daemon {
         let changed = Arc::clone(&self.changed);
         let observer = move |committed: &Committed| changed.lock().unwrap().extend(&committed.payments);
         let clock = Arc::new(self.outside.clone());
@@ -89,7 +93,7 @@ impl Home {
         let roll = Box::new(move || outside.get().roll());
         let keys = evm_keys(Arc::clone(&self.keys), temper);
         let signer = Arc::new(UnreliableSigner { keys, temper, roll });
-        let engine = Arc::new(Engine::new(ledger.clone(), signer, Arc::new(self.outside.clone())));
+        let engine = Arc::new(Engine::new(ledger.clone(), signer, nodes));
         let idle_follower = Some(Box::new(Follower::new(Arc::clone(&engine.payments), self.lane.clone())));
         Daemon { ledger, engine, writer, idle_follower }
     }

@@ -14,6 +14,7 @@ mod judge;
 mod made_up;
 mod members;
 mod node;
+mod operations;
 mod orders;
 mod outside;
 mod run;

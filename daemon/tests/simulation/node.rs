@@ -132,7 +132,7 @@ impl Node<'_> {
             "status": U64::from(!exchange::has_reverted(&included.input(), &included.logs)),
             "gasUsed": U64::from(21_000),
             "effectiveGasPrice": U128::from(self.blocks[number].base_fee),
-            "logs": Vec::from_iter(included.logs.iter().map(|log| log_json(number, included, log))),
+            "logs": Vec::from_iter(included.logs.iter().map(|log| self.log(number, included, log))),
         })
     }
 
@@ -156,19 +156,21 @@ impl Node<'_> {
         let mut found = Vec::new();
         for number in self.number(&filter["fromBlock"])..=self.number(&filter["toBlock"]).min(self.height()) {
             for included in &self.blocks[number].transactions {
-                found.extend(included.logs.iter().filter(fits).map(|log| log_json(number, included, log)));
+                found.extend(included.logs.iter().filter(fits).map(|log| self.log(number, included, log)));
             }
         }
         Value::Array(found)
     }
-}
 
-fn log_json(number: usize, included: &Included, log: &Log) -> Value {
-    json!({
-        "address": log.address,
-        "topics": log.topics(),
-        "data": log.data.data,
-        "transactionHash": included.hash,
-        "blockNumber": U64::from(number),
-    })
+    fn log(&self, number: usize, included: &Included, log: &Log) -> Value {
+        let mut of_block = self.blocks[number].transactions.iter().flat_map(|included| &included.logs);
+        json!({
+            "logIndex": of_block.position(|other| std::ptr::eq(other, log)).map(U64::from),
+            "address": log.address,
+            "topics": log.topics(),
+            "data": log.data.data,
+            "transactionHash": included.hash,
+            "blockNumber": U64::from(number),
+        })
+    }
 }

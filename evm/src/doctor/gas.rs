@@ -1,5 +1,6 @@
 //! Whether a wallet can pay the fee of a transfer.
 
+use agentpay_protocol::gasless::Gasless;
 use agentpay_protocol::network::Network;
 use agentpay_protocol::reply::Finding;
 use agentpay_protocol::{Amount, U256};
@@ -60,6 +61,30 @@ async fn held_for_fees(
     Ok(richest)
 }
 
+async fn with_paymaster(
+    node: &Node,
+    network: &Network,
+    gasless: &Gasless,
+    wallet: Address,
+    tokens: &[(String, Address)],
+) -> RpcResult<Finding> {
+    let Some(fee) = &gasless.fee else {
+        return Ok(Finding::ok("gas", "a paymaster is set up to sponsor it"));
+    };
+    let key = network.key();
+    let Some((symbol, token)) = tokens.iter().find(|(_, token)| account(*token) == fee.token) else {
+        let fix = format!("run `agentpay admin chain add {key} --fee-token TOKEN`");
+        return Ok(Finding::problem("gas", "the paymaster's token is no longer set up", fix));
+    };
+    let decimals = node.must_read(*token, Erc20::decimalsCall {}, At::Latest).await?;
+    let held = Amount::from_base(node.balance(wallet, Some(*token)).await?, decimals.min(COIN_DECIMALS));
+    let message = format!("it holds {held} {symbol}, and the paymaster takes up to {}", fee.most);
+    if held >= fee.most {
+        return Ok(Finding::ok("gas", message));
+    }
+    Ok(Finding::problem("gas", message, format!("send some {symbol} to {wallet} on {key}")))
+}
+
 async fn compare(
     node: &Node,
     network: &Network,
@@ -67,6 +92,9 @@ async fn compare(
     tokens: &[(String, Address)],
     fee_limit: Option<Amount>,
 ) -> RpcResult<Vec<Finding>> {
+    if let Some(gasless) = &network.gasless {
+        return Ok(vec![with_paymaster(node, network, gasless, wallet, tokens).await?]);
+    }
     let fee = transfer_fee(node, network).await?;
     let (held, coin) = held_for_fees(node, network, wallet, tokens).await?;
     let key = network.key();

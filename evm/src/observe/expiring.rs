@@ -24,7 +24,7 @@ pub struct ExpiringTransactions {
 }
 
 /// A ledger may have lost the commit that stored the signature, after it was released.
-fn mined_as(mut transaction: WatchedTransaction, hash: String) -> WatchedTransaction {
+pub fn mined_as(mut transaction: WatchedTransaction, hash: String) -> WatchedTransaction {
     let price = transaction.versions.last().map_or_else(Price::default, |version| version.price);
     transaction.versions =
         vec![Version { attempt: transaction.attempt, hash, intention: Intention::Pay, price }];

@@ -5,6 +5,7 @@ mod expiring;
 mod movements;
 mod nonces;
 mod observer;
+mod operations;
 mod readings;
 mod snapshot;
 mod subjects;

@@ -7,6 +7,7 @@ use async_trait::async_trait;
 
 use super::expiring::ExpiringTransactions;
 use super::nonces::NonceSearches;
+use super::operations::UserOperations;
 use super::readings::Readings;
 use super::snapshot::ChainSnapshot;
 use super::transactions::observe_transactions;
@@ -21,6 +22,7 @@ pub struct EvmObserver {
     searches: NonceSearches,
     readings: Readings,
     expiring: ExpiringTransactions,
+    operations: UserOperations,
 }
 
 impl EvmObserver {
@@ -32,6 +34,7 @@ impl EvmObserver {
             confirmations,
             snapshot: None,
             searches: NonceSearches::default(),
+            operations: UserOperations::default(),
             readings: Readings::new(stopwatch),
         }
     }
@@ -66,7 +69,9 @@ impl Observer for EvmObserver {
         }
         let mut seen = Observation::default();
         if permissions.is_empty() {
+            let operations = transactions.extract_if(.., |it| it.plan.is_user_operation()).collect();
             let expiring = transactions.extract_if(.., |it| it.guard.nonce().is_none()).collect();
+            transactions.extend(self.operations.locate(snapshot, operations, &mut seen).await);
             transactions.extend(self.expiring.locate(snapshot, expiring, &mut seen).await);
         }
         for transaction in observe_transactions(snapshot, &transactions, &mut seen).await {
@@ -89,7 +94,7 @@ impl Observer for EvmObserver {
     }
 
     fn expects_evidence(&self) -> bool {
-        self.readings.have_more() || self.expiring.are_open()
+        self.readings.have_more() || self.expiring.are_open() || self.operations.are_open()
     }
 
     fn has_backlog(&self) -> bool {

@@ -1,17 +1,19 @@
 //! Receipts, and whether their blocks stand.
 
 use agentpay_protocol::attempt::{Findings, Intention, Mined};
+use agentpay_protocol::gasless::PaymasterCharge;
 use agentpay_protocol::plan::{Delivery, Plan};
-use agentpay_protocol::{Result, Wei};
+use agentpay_protocol::{Result, U256, Wei};
 use agentpay_rail::{Evidence, Observation, Version, WatchedTransaction};
 use alloy_primitives::B256;
 use futures_util::{StreamExt, stream};
 
 use super::snapshot::{AT_ONCE, ChainSnapshot};
 use crate::address::parse_hash;
-use crate::calldata::{self, FlowKind};
+use crate::calldata::{self, Flow, FlowKind};
 use crate::convert::{address, evm_flows, stored_flows, stored_receipt};
 use crate::node::{At, Head, Node, Receipt};
+use crate::operation::own_part;
 use crate::{effects, uniswap};
 use agentpay_rpc::RpcError;
 
@@ -52,8 +54,24 @@ pub async fn unverified_receipt(node: &Node, transaction: &WatchedTransaction) -
     Ok(None)
 }
 
-/// Whether it calls a token's own `transfer`, which draws on nobody's allowance.
+/// Of a bundle's receipt, it keeps the part that is the plan's.
+fn narrowed(plan: &Plan, receipt: Option<Receipt>) -> Result<Option<Receipt>> {
+    match (plan, receipt) {
+        (Plan::Transaction { message, .. }, Some(receipt)) => own_part(receipt, message),
+        (_, receipt) => Ok(receipt),
+    }
+}
+
+/// What was left of the allowances that it replaced.
+fn unspent_amounts(findings: &mut Findings) -> [Option<&mut U256>; 2] {
+    [findings.unspent.as_mut(), findings.paymaster.as_mut().and_then(|charge| charge.unspent.as_mut())]
+}
+
+/// Whether it only calls a token's own `transfer`, which draws on nobody's allowance. A bundle may do more.
 fn is_plain_token_transfer(plan: &Plan) -> Result<bool> {
+    if plan.is_user_operation() {
+        return Ok(false);
+    }
     let Plan::Transaction { message, flows, simulated: false, delegate: None } = plan else {
         return Ok(false);
     };
@@ -81,9 +99,29 @@ struct Reader<'a> {
 }
 
 impl Reader<'_> {
+    async fn unspent_before(&self, overwrite: &Flow, receipt: &Receipt) -> Result<Option<U256>> {
+        match effects::unspent_before(&self.snapshot.node, overwrite, receipt, &self.own_transfers).await {
+            Ok(unspent) => Ok(Some(unspent)),
+            Err(RpcError::Rejected { .. }) => Ok(None),
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    async fn paymaster_charge(&self, receipt: &Receipt) -> Result<Option<Box<PaymasterCharge>>> {
+        let Some(mut charge) = receipt.in_bundle.as_ref().and_then(|in_bundle| in_bundle.charge.clone())
+        else {
+            return Ok(None);
+        };
+        if let (Some(left), false) = (&charge.left, charge.follows_another) {
+            charge.unspent = self.unspent_before(&Flow::try_from(left)?, receipt).await?;
+        }
+        Ok(Some(Box::new(charge)))
+    }
+
     async fn findings(&self, plan: &Plan, version: &Version, receipt: &Receipt) -> Result<Findings> {
         let ChainSnapshot { node, wallet, .. } = self.snapshot;
         let mut findings = findings_in_logs(plan, version, receipt)?;
+        findings.paymaster = self.paymaster_charge(receipt).await?;
         let Plan::Transaction { simulated, flows, .. } = plan else { return Ok(findings) };
         if receipt.status != 1 || version.intention != Intention::Pay {
             return Ok(findings);
@@ -95,11 +133,7 @@ impl Reader<'_> {
         }
         let flows = evm_flows(flows)?;
         if let Some(overwrite) = flows.iter().find(|flow| flow.owner == *wallet && flow.kind.overwrites()) {
-            match effects::unspent_before(node, overwrite, receipt, &self.own_transfers).await {
-                Ok(unspent) => findings.unspent = Some(unspent),
-                Err(RpcError::Rejected { .. }) => {}
-                Err(error) => return Err(error.into()),
-            }
+            findings.unspent = self.unspent_before(overwrite, receipt).await?;
         }
         Ok(findings)
     }
@@ -108,14 +142,16 @@ impl Reader<'_> {
     /// have answered for another block, so it is read again if the node still can.
     async fn confirm(&self, transaction: &WatchedTransaction, mut known: Mined) -> Result<Option<Evidence>> {
         let version = transaction.versions.iter().find(|version| version.attempt == known.attempt);
-        if let (Some(first), Some(version)) = (known.findings.unspent, version)
-            && !first.is_zero()
-        {
-            let Some(receipt) = self.snapshot.node.receipt(parse_hash(&known.receipt.tx_hash)?).await? else {
-                return Ok(None);
-            };
-            let again = self.findings(&transaction.plan, version, &receipt).await?;
-            known.findings.unspent = Some(first.min(again.unspent.unwrap_or(first)));
+        let frees_budget = unspent_amounts(&mut known.findings).into_iter().flatten().any(|it| !it.is_zero());
+        if let Some(version) = version.filter(|_| frees_budget) {
+            let receipt = self.snapshot.node.receipt(parse_hash(&known.receipt.tx_hash)?).await?;
+            let Some(receipt) = narrowed(&transaction.plan, receipt)? else { return Ok(None) };
+            let mut again = self.findings(&transaction.plan, version, &receipt).await?;
+            for pair in unspent_amounts(&mut known.findings).into_iter().zip(unspent_amounts(&mut again)) {
+                if let (Some(first), Some(second)) = pair {
+                    *first = (*first).min(*second);
+                }
+            }
         }
         Ok(Some(included(transaction, known, true)))
     }
@@ -133,7 +169,8 @@ impl Reader<'_> {
             }
         }
         for version in transaction.versions.iter().rev() {
-            let Some(receipt) = self.snapshot.receipt(parse_hash(&version.hash)?).await? else { continue };
+            let receipt = self.snapshot.receipt(parse_hash(&version.hash)?).await?;
+            let Some(receipt) = narrowed(&transaction.plan, receipt)? else { continue };
             let mined = mined(
                 &transaction.plan,
                 version,
@@ -196,7 +233,9 @@ fn worth_asking<'a>(
     for (position, transaction) in transactions.iter().enumerate() {
         let is_due =
             transaction.mined.as_ref().is_none_or(|mined| snapshot.is_deep(mined.receipt.block_number));
-        if is_due || !is_below_count(snapshot, transaction) || Some(position) == newest_mined {
+        // No count tells that an operation's block is gone, but the newest one's would be gone too.
+        let may_be_gone = !is_below_count(snapshot, transaction) && !transaction.plan.is_user_operation();
+        if is_due || may_be_gone || Some(position) == newest_mined {
             chosen.push(transaction);
         }
     }

@@ -68,6 +68,7 @@ const MAIN_PAYMENT_KEYS: &[&str] = &[
     "tx_hash_hex",
     "nonce",
     "last_valid_block_height",
+    "user_operation",
     "explorer_url",
     "receipt",
     "fee_asset",

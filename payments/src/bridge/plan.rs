@@ -262,7 +262,8 @@ impl Payments {
         let now = self.ledger.clock().now();
         let mut head = route.burn(payer.clone(), agent, burn.plan, now)?;
         let mut mint = mint_step(&to.context, payer.clone(), &crossing, now)?;
-        mint.draft.action.fee = mint_price.map(|price| to.context.fee(&price, None, 0));
+        let in_gas = mint_price.map(|price| to.context.fee(&price, None, 0));
+        mint.draft.action.fee = to.context.fee_of_paymaster(0)?.or(in_gas);
         mint.delivers = Some(route.delivery(payer));
         let mut steps = vec![mint];
         if let Some(gas) = burn.gas_after_allowance {

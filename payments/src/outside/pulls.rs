@@ -5,6 +5,7 @@ use std::collections::{BTreeMap, HashSet};
 
 use agentpay_ledger::{Attempt, Lane, Payment, Settings, Stage, Tx};
 use agentpay_protocol::Result;
+use agentpay_protocol::plan::Plan;
 use agentpay_rail::{Outflow, Outflows, Permission, ReadAhead};
 use uuid::Uuid;
 
@@ -100,7 +101,9 @@ async fn add_permissions(view: &ChainView, outflows: &mut dyn Outflows, from: u6
 
 /// Where a sponsor signs too, a transaction is mined under another hash than the wallet's signature gave it.
 fn hashes_without_nonce(payment: &Payment) -> Vec<String> {
-    if payment.nonce().is_some() || payment.adopted {
+    // A bundle may also hold what the ledger lacks, so the rail knows a user operation by its bytes.
+    let is_operation = payment.plan.as_ref().is_some_and(Plan::is_user_operation);
+    if payment.nonce().is_some() || payment.adopted || is_operation {
         return Vec::new();
     }
     let mut hashes: Vec<String> = payment.versions().map(|(.., signed)| signed.hash.clone()).collect();

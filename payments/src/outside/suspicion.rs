@@ -96,8 +96,9 @@ impl Suspicion {
             }
         }
         if let Some(attempt) = payment.attempts().last() {
-            let fee = context.network.fee_in_base_units(attempt.price.max_cost());
-            self.expect_to_leave(context.token_paying_fee(&payment.action), fee);
+            let token = context.token_paying_fee(&payment.action);
+            let fee = context.fee_in_base_units(attempt.price.max_cost(), token.as_ref());
+            self.expect_to_leave(token, fee);
         }
     }
 

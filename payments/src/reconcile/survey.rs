@@ -13,6 +13,7 @@ use crate::outside::nonces::count_unknown;
 use crate::outside::pulls::{self, Logged};
 use crate::outside::view::ChainView;
 use crate::outside::{ChainCheck, adopt, stop};
+use crate::settle::delegation::is_bare_and_not_dead;
 
 /// Nonces or payments that are looked at in one step.
 const STRIDE: u64 = 16;
@@ -146,7 +147,7 @@ async fn stop_if_too_early(check: &ChainCheck, view: &ChainView, survey: &mut Su
 /// A transaction that becomes final meanwhile may be passed over, but is not counted twice.
 async fn compare_without_nonces(view: &ChainView, tally: &mut Tally) -> Result<()> {
     let oldest_block = view.history()?.oldest_block().await?;
-    for stage in [Stage::Closed, Stage::Mined] {
+    for stage in [Stage::Closed, Stage::Allowing, Stage::Mined] {
         let mut position = 0;
         loop {
             let page =
@@ -170,12 +171,13 @@ async fn compare_without_nonces(view: &ChainView, tally: &mut Tally) -> Result<(
     Ok(())
 }
 
-/// By its mined transaction, or by the delegation that it encloses.
+/// By its mined transaction, or by the delegation that it is or encloses.
 fn explains(payment: &Payment, nonce: u64) -> bool {
     let Some(own) = payment.nonce() else { return false };
     let is_mined = payment.mined.is_some();
     let encloses_it = payment.nonce_span() > 1 && own + 1 == nonce;
-    (own == nonce && is_mined) || (encloses_it && (is_mined || payment.delegation.is_some()))
+    let was_carried = payment.nonce_span() == 1 && payment.delegation.is_some();
+    (own == nonce && (is_mined || was_carried)) || (encloses_it && (is_mined || payment.delegation.is_some()))
 }
 
 async fn compare_transactions(
@@ -272,7 +274,8 @@ async fn find_transactions(
 fn has_signed(tx: &Tx, lane: &Lane, nonce: u64, hash: &str) -> Result<bool> {
     let payments = tx.transactions_on(lane, nonce..nonce + 1)?;
     let is_enclosed = tx.lane(lane)?.enclosed.iter().any(|(enclosed, _)| *enclosed == nonce);
-    Ok(is_enclosed || payments.iter().any(|payment| payment.version_with(hash).is_some()))
+    let is_bare = payments.iter().any(is_bare_and_not_dead);
+    Ok(is_enclosed || is_bare || payments.iter().any(|payment| payment.version_with(hash).is_some()))
 }
 
 fn count_unknown_in_pool(tx: &Tx, lane: &Lane, counts: NonceCounts) -> Result<u64> {

@@ -87,10 +87,12 @@ fn has_open_permit(tx: &Tx, lane: &Lane, slot: &Slot, nonce: U256) -> Result<boo
     Ok(false)
 }
 
-/// Whether a transaction that the ledger has as open, on a nonce below `count`, may have set the slot.
+/// Whether an open transaction, on a nonce below `count` or on none, may have set the slot.
 fn has_open_transaction(tx: &Tx, lane: &Lane, slot: &Slot, count: u64) -> Result<bool> {
     for stage in [Stage::Sending, Stage::Mined, Stage::Yielded, Stage::Unsent] {
-        for payment in tx.in_lane(lane, stage, Some(0..count), u32::MAX)? {
+        let mut open = tx.in_lane(lane, stage, Some(0..count), u32::MAX)?;
+        open.extend(tx.without_nonce(lane, stage, u32::MAX)?);
+        for payment in open {
             if let Plan::Transaction { flows, simulated, .. } = payment.plan()?
                 && (*simulated || flows.iter().any(|flow| Slot::set_by(flow).as_ref() == Some(slot)))
             {

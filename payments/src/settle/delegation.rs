@@ -4,7 +4,11 @@
 use agentpay_ledger::{Blame, Delegation, Lane, LaneState, Payment, Tx};
 use agentpay_protocol::Result;
 use agentpay_protocol::attempt::Intention;
+use agentpay_protocol::plan::Plan;
 use agentpay_protocol::view::Status;
+use serde_json::json;
+
+use crate::ending;
 
 /// The open delegations whose own transaction is not to be mined, each with its nonce.
 pub fn abandoned(tx: &Tx, state: &LaneState) -> Result<Vec<(u64, Payment)>> {
@@ -45,6 +49,26 @@ pub fn note_outcome(tx: &mut Tx, holder: &mut Payment, outcome: Delegation) -> R
         tx.alert_about(blame, "delegation_in_force", &holder.id.to_string(), &message)?;
     }
     tx.save(holder)
+}
+
+/// Whether it is a delegation for a user operation to carry, which is in force or may be.
+pub fn is_bare_and_not_dead(payment: &Payment) -> bool {
+    let is_bare = payment.plan.as_ref().is_some_and(Plan::is_bare_delegation);
+    is_bare && (!payment.is_final || payment.status == Status::Confirmed)
+}
+
+/// The final transaction `hash` has carried a bare delegation to the chain.
+pub fn note_carried(tx: &mut Tx, mut payment: Payment, hash: &str) -> Result<Payment> {
+    if payment.is_final {
+        return Ok(payment);
+    }
+    ending::release(tx, &mut payment)?;
+    payment.delegation = Some(Delegation::InForce);
+    show_gone_through(&mut payment);
+    payment.is_final = true;
+    tx.audit("daemon", "settled", json!({ "payment_id": payment.id, "status": payment.status, "by": hash }))?;
+    tx.save(&mut payment)?;
+    Ok(payment)
 }
 
 /// A payment that did nothing but delegate has gone through if the delegation has, whoever sent it.

@@ -6,6 +6,7 @@ mod authorizations;
 mod channels;
 mod dead;
 pub mod delegation;
+mod fees;
 mod nonces;
 mod spent;
 mod transactions;

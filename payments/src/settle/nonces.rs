@@ -21,6 +21,15 @@ pub fn used(tx: &mut Tx, rails: Rails, lane: &Lane, nonce: u64, by: &Sighting, i
         return Ok(());
     }
     let payments = tx.transactions_on(lane, nonce..nonce + 1)?;
+    if by.by_delegation
+        && let Some(own) = payments.iter().find(|payment| delegation::is_bare_and_not_dead(payment))
+    {
+        if is_final {
+            let own = delegation::note_carried(tx, own.clone(), hash)?;
+            close(tx, rails, lane, nonce, Some(&own), hash)?;
+        }
+        return Ok(());
+    }
     let settled = payments.iter().find(|payment| payment.is_final && payment.is_mined_as(hash));
     if settled.is_none() {
         // It is an open payment's own, and is settled by its receipt.

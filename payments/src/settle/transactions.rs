@@ -2,13 +2,14 @@
 
 use agentpay_ledger::{Payment, Stage, Tx};
 use agentpay_protocol::attempt::{Intention, Mined};
+use agentpay_protocol::plan::Plan;
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Code, Error, Result};
 use agentpay_rail::Rails;
 use serde_json::json;
 
 use super::dead::UNKNOWN_OUTCOME;
-use super::{delegation, nonces, spent};
+use super::{delegation, fees, nonces, spent};
 use crate::context::NetworkContext;
 use crate::nonce::MAX_RIVALS;
 use crate::{ending, swap_terms};
@@ -29,7 +30,9 @@ pub fn show_mined(payment: &mut Payment, mined: Mined) {
         payment.failure = Some(Error::new(Code::Cancelled, message));
     } else if !mined.receipt.success {
         payment.status = Status::Reverted;
-        let message = format!("the transaction {hash} reverted; only its fee was paid");
+        let is_operation = payment.plan.as_ref().is_some_and(Plan::is_user_operation);
+        let what = if is_operation { "the user operation in the transaction" } else { "the transaction" };
+        let message = format!("{what} {hash} reverted; only its fee was paid");
         payment.failure = Some(Error::new(Code::Reverted, message));
     } else if !mined.findings.as_asked {
         payment.status = Status::Reverted;
@@ -97,9 +100,7 @@ pub fn included(tx: &mut Tx, rails: Rails, payment: Payment, mined: Mined, is_fi
 
     let config = tx.config();
     let context = NetworkContext::of(rails, &config.settings, &payment.action.network)?;
-    if let Some(gas) = payment.gas_hold.take() {
-        tx.settle(gas, context.native_amount(receipt.fee_wei.0))?;
-    }
+    fees::settle_fee(tx, &context, &mut payment, &mined)?;
     if receipt.success && !is_cancelled {
         spent::settle_legs(tx, &context, &mut payment, &mined.findings, receipt.block_number)?;
     }

@@ -3,28 +3,33 @@
 use std::collections::BTreeMap;
 
 use agentpay_ledger::{Ledger, Payment, StepRole, Tx};
+use agentpay_policy::Asset;
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::plan::Plan;
-use agentpay_protocol::{Error, Result, U256};
+use agentpay_protocol::{Amount, Error, Result, U256};
 
 use crate::context::NetworkContext;
 use crate::names;
 use crate::networks::Networks;
 
-/// In base units, by network and token. The native token is `None`.
 #[derive(Default)]
-struct Needs(BTreeMap<(String, Option<AccountId>), U256>);
+struct Needs {
+    /// By network and token. The native token is `None`.
+    base_units: BTreeMap<(String, Option<AccountId>), U256>,
+    paymasters_fees: Vec<(Asset, Amount)>,
+}
 
 impl Needs {
     fn add(&mut self, draft: &Payment, token: Option<&AccountId>, amount: U256) {
         if !amount.is_zero() {
-            let need = self.0.entry((draft.action.network.clone(), token.cloned())).or_default();
+            let need = self.base_units.entry((draft.action.network.clone(), token.cloned())).or_default();
             *need = need.saturating_add(amount);
         }
     }
 
     fn add_fee(&mut self, networks: &Networks, draft: &Payment) -> Result<()> {
         self.add(draft, None, native_fee(networks, draft)?);
+        self.paymasters_fees.extend(draft.action.fee_as_amount().map(|(asset, most)| (asset.clone(), most)));
         Ok(())
     }
 
@@ -91,19 +96,26 @@ pub(crate) async fn require_funds(ledger: &Ledger, networks: &Networks, head: &P
     needs.add_steps(networks, head)?;
     let own = head.clone();
     for draft in ledger.run(move |tx| promised(tx, &own)).await? {
-        if needs.0.contains_key(&(draft.action.network.clone(), None)) {
+        if needs.base_units.contains_key(&(draft.action.network.clone(), None)) {
             needs.add_fee(networks, &draft)?;
         }
     }
 
     let config = ledger.config();
+    for (asset, most) in &needs.paymasters_fees {
+        let context = NetworkContext::of(networks.rails, &config.settings, &asset.network)?;
+        let token = context.rail.token_of(&asset.id);
+        let decimals = context.token_at(token.as_ref()).decimals;
+        let need = needs.base_units.entry((asset.network.clone(), token)).or_default();
+        *need = need.saturating_add(most.to_base(decimals)?);
+    }
     // A person may have taken hours since the mint was first checked.
     if let Some(transit) = head.transit().filter(|_| !head.waits_for_steps()) {
         let network = names::stored_network(&config.settings, &transit.crossing.to.network)?;
         networks.trusted(network)?.cctp()?.check_mint(&transit.crossing).await?;
     }
     // Tokens come before the native one, since a lack of them is the clearer thing to say.
-    for ((network, token), need) in needs.0.iter().rev() {
+    for ((network, token), need) in needs.base_units.iter().rev() {
         let context = NetworkContext::of(networks.rails, &config.settings, network)?;
         let account = context.account_of(&head.action.payer.wallet)?;
         let have = networks.trusted(context.network)?.balance(&account, token.as_ref()).await?;

@@ -53,12 +53,20 @@ pub struct NetworkView {
     /// It has no native token, and `native_symbol` is only the unit of its fees.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub tempo: bool,
-    /// On Tempo, the address of the token that pays every fee.
+    /// The address of the token that pays every fee on Tempo, or that the paymaster takes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub fee_token: Option<String>,
     /// Present where USDC can be bridged.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub cctp: Option<crate::cctp::Deployment>,
+    /// The most that the paymaster may take for one operation.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_token_fee: Option<Amount>,
+    /// Redacted, as the next is.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub bundler_url: Option<String>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub paymaster_url: Option<String>,
     pub max_gas_per_tx: Option<Amount>,
     pub daily_gas: Option<Amount>,
     /// Whether commands use it when they name no network.

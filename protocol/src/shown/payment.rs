@@ -8,7 +8,7 @@ use super::forecast::SummaryKeys;
 use super::next_step::{Caller, next_step, while_waiting_for_approval};
 use crate::Wei;
 use crate::family::Family;
-use crate::view::{Authorization, Payment, Status, Transaction};
+use crate::view::{Authorization, Payment, Status, Transaction, UserOperation};
 
 const REDACTED: &str = "<redacted>";
 pub const NOT_SENT: &str =
@@ -59,6 +59,8 @@ pub struct TransactionKeys {
     /// On Solana, the height of the last block that can hold it.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub last_valid_block_height: Option<u64>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub user_operation: Option<UserOperation>,
     /// On Solana it is in lamports, and includes rent.
     pub estimated_max_gas_spend_wei: Wei,
     /// On Solana, the transaction's signature in base58.
@@ -201,6 +203,7 @@ impl TransactionKeys {
         Self {
             evm: EvmKeys::of(payment, tx),
             last_valid_block_height: tx.last_valid_block_height,
+            user_operation: tx.user_operation.clone(),
             estimated_max_gas_spend_wei: tx.max_cost_wei,
             tx_hash_hex: tx.hash.clone(),
             tx_hashes: tx.hashes.clone(),

@@ -105,9 +105,11 @@ export interface Payment extends Summary, Partial<Swap> {
   tx_hash_hex?: string;
   /** On Solana, the height of the last block that can hold the transaction. */
   last_valid_block_height?: number;
+  /** Where a paymaster pays the gas. */
+  user_operation?: { hash: string; valid_until: string };
   explorer_url?: string | null;
   receipt?: { tx_hash: string; block_number: number; success: boolean; fee_wei: string };
-  /** On Tempo, the token that pays the fee. */
+  /** On Tempo or with a paymaster, the token that pays the fee. */
   fee_asset?: string;
   /** Under a rule in dollars. */
   value_usd?: string;

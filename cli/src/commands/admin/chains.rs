@@ -8,7 +8,7 @@ use agentpay_protocol::client::Client;
 use agentpay_protocol::{Amount, Result, Wei};
 use clap::{Args, Subcommand};
 use serde::Serialize;
-use serde_json::Value;
+use serde_json::{Map, Value};
 
 use super::sandbox::{self, SANDBOX};
 use crate::context::Context;
@@ -18,6 +18,7 @@ use crate::settings::{self, Changed};
 
 const KEYS: [&str; 8] =
     ["key", "family", "id", "confirmations", "max_gas_per_tx", "daily_gas", "calls_per_second", "rpc_urls"];
+const PAYMASTER_KEYS: [&str; 4] = ["bundler_url", "paymaster_url", "fee_token", "max_token_fee"];
 
 #[derive(Subcommand)]
 pub enum Chain {
@@ -57,9 +58,25 @@ pub struct AddChain {
     /// It takes Tempo's transactions, has no native token, and its fee budget is in dollars
     #[arg(long, conflicts_with = "solana")]
     tempo: bool,
-    /// On Tempo, the dollar token that pays every fee, or `sent` for each payment's own [default: sent]
+    /// On Tempo, the dollar token that pays every fee, or `sent` for each payment's own [default: sent].
+    /// With a paymaster, the token that it takes, or `none` for a sponsor [default: none]
     #[arg(long, value_name = "TOKEN")]
     fee_token: Option<String>,
+    /// The most that the paymaster may take for one payment [default: 0.1 of a dollar token]
+    #[arg(long, value_name = "AMOUNT")]
+    max_token_fee: Option<Amount>,
+    /// An ERC-4337 bundler. With a paymaster, wallets need no gas, and are delegated to Simple7702Account
+    #[arg(long, value_name = "URL")]
+    bundler_url: Option<String>,
+    /// An ERC-7677 paymaster, which pays the gas
+    #[arg(long, value_name = "URL")]
+    paymaster_url: Option<String>,
+    /// What the paymaster needs to be told, such as '{"sponsorshipPolicyId": "ID"}'
+    #[arg(long, value_name = "JSON", value_parser = json_object)]
+    paymaster_context: Option<Map<String, Value>>,
+    /// Remove the bundler and the paymaster, so that wallets pay their gas again
+    #[arg(long)]
+    no_paymaster: bool,
     /// The name that is shown
     #[arg(long)]
     name: Option<String>,
@@ -141,6 +158,10 @@ impl CctpFlags {
     }
 }
 
+fn json_object(typed: &str) -> serde_json::Result<Map<String, Value>> {
+    serde_json::from_str(typed)
+}
+
 #[derive(Serialize)]
 struct Listed<'a> {
     active: ActiveChain,
@@ -165,7 +186,11 @@ fn save(client: &mut Client, changes: Vec<Change>, sdk_key: &str) -> Result<Outp
     }
     let saved = catalog::Chain::new(own_keys, &reply.outcome);
     let active = catalog::active_chain(&settings::catalog(client)?.networks);
-    Ok(settings::show(&reply, "Saved.", &KEYS).with_key(sdk_key, saved).with_key("active", active))
+    let mut keys = KEYS.to_vec();
+    if reply.outcome.paymaster_url.is_some() {
+        keys.extend(PAYMASTER_KEYS);
+    }
+    Ok(settings::show(&reply, "Saved.", &keys).with_key(sdk_key, saved).with_key("active", active))
 }
 
 fn add(mut client: Client, args: AddChain) -> Result<Output> {
@@ -177,6 +202,11 @@ fn add(mut client: Client, args: AddChain) -> Result<Output> {
         solana: args.solana,
         tempo: args.tempo,
         fee_token: args.fee_token,
+        max_token_fee: args.max_token_fee,
+        bundler_url: args.bundler_url,
+        paymaster_url: args.paymaster_url,
+        paymaster_context: args.paymaster_context,
+        no_paymaster: args.no_paymaster,
         name: args.name,
         rpc_urls: args.rpc_url,
         uniswap_router: args.uniswap_router,

@@ -105,6 +105,7 @@ pub fn settings(daily_fees: u64) -> Settings {
         tempo: false,
         fee_token: None,
         cctp: None,
+        gasless: None,
     };
     let initial = agentpay_daemon::initial_settings(wallet, AGENTS[0], &Secret::new("token"), true, START);
     let tokens = ASSETS.map(token).into();

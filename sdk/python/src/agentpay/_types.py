@@ -168,9 +168,10 @@ class Payment(_Payment, _Swap, total=False):
     metadata: dict[str, Any]
     tx_hash_hex: str  # On Solana, the signature in base58.
     last_valid_block_height: int
+    user_operation: dict[str, str]  # Where a paymaster pays the gas: its `hash` and `valid_until`.
     explorer_url: str | None
     receipt: Receipt
-    fee_asset: str  # On Tempo, the token that pays the fee.
+    fee_asset: str  # On Tempo or with a paymaster, the token that pays the fee.
     purchase: Purchase
     channel: Channel  # For a deposit in a payment channel, and for a call that is paid from one.
     call_id: str  # For such a call. The amount is then its own, and `payment_id` is the channel's.

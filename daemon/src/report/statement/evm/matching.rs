@@ -120,9 +120,17 @@ impl<'a, 'f> Matcher<'a, 'f> {
         if let Some((position, _)) = logs.pop_if(|log| payment.fee.token.is_some() && self.is_fee(*log)) {
             self.explained.insert(position);
         }
+        for taken in &payment.fee_transfers {
+            if let Some(index) = logs.iter().position(|(_, log)| log.transfer == *taken) {
+                self.explained.insert(logs.remove(index).0);
+            }
+        }
         if !payment.is_whole_transaction {
-            logs.retain(|(_, log)| payment.transfers.contains(&log.transfer));
-            logs.truncate(payment.transfers.len());
+            let mut unmatched = payment.transfers.clone();
+            logs.retain(|(_, log)| {
+                let index = unmatched.iter().position(|transfer| *transfer == log.transfer);
+                index.map(|index| unmatched.remove(index)).is_some()
+            });
         }
         let origin = Origin {
             payment: Some(Arc::clone(&payment.details)),

@@ -11,6 +11,7 @@ use agentpay_policy::{FeeToken, Leg};
 use agentpay_protocol::attempt::Mined;
 use agentpay_protocol::books::MovementKind;
 use agentpay_protocol::call::Scheme;
+use agentpay_protocol::gasless::PaymasterCharge;
 use agentpay_protocol::plan::{Authorization, Flow, FlowKind};
 use agentpay_protocol::view::Status;
 use agentpay_protocol::{Result, U256};
@@ -36,7 +37,9 @@ pub struct MinedPayment {
     pub transfers: Vec<Transfer>,
     /// What a treasury paid for the wallet, as if it had come in and gone out again.
     pub passed_through: Vec<Transfer>,
-    /// It is not so for a pull that was adopted, which is one transfer in somebody else's transaction.
+    /// Those by which a paymaster took the fee.
+    pub fee_transfers: Vec<Transfer>,
+    /// It is not so for a user operation or an adopted pull, which lie in somebody else's transaction.
     pub is_whole_transaction: bool,
 }
 
@@ -93,7 +96,14 @@ pub fn span_of(payment: &Payment) -> Option<Span> {
     }
     let is_allowance = flows.iter().any(|flow| flow.kind != FlowKind::Transfer);
     if let Some(mined) = &payment.mined {
-        return Some(Span { begins: mined.receipt.block_number, ends: is_allowance.then_some(u64::MAX) });
+        // A paymaster's allowance has ended by the time that its payment closes. The day allows for clocks.
+        let a_day_later = payment.updated_at.as_second().unsigned_abs() + 86_400;
+        let ends = if is_allowance {
+            Some(u64::MAX)
+        } else {
+            mined.findings.paymaster.as_ref().and(Some(a_day_later))
+        };
+        return Some(Span { begins: mined.receipt.block_number, ends });
     }
     let authorization = plan.authorization()?;
     let span = match payment.signed_at_block {
@@ -111,6 +121,28 @@ fn add_fee(passed_through: &mut Vec<Transfer>, fee: Transfer) {
         None if fee.amount.is_zero() => {}
         None => passed_through.push(fee),
     }
+}
+
+/// A log shows only who got the tokens, so whoever got this fee stands for the paymaster too.
+fn paymasters_allowances(mined: &Mined) -> Vec<Flow> {
+    let Some(PaymasterCharge { left: Some(left), transfers, .. }) = mined.findings.paymaster.as_deref()
+    else {
+        return Vec::new();
+    };
+    let mut allowances = vec![left.clone()];
+    for transfer in transfers {
+        allowances.push(Flow { to: transfer.to.clone(), ..left.clone() });
+    }
+    allowances
+}
+
+fn fee_of_paymaster(transfers: &[Transfer]) -> Fee {
+    let mut fee = Fee::default();
+    for transfer in transfers {
+        fee.token = transfer.token.map(account);
+        fee.amount = fee.amount.saturating_add(transfer.amount);
+    }
+    fee
 }
 
 impl Records {
@@ -159,6 +191,9 @@ impl Records {
             for flow in payment.plan()?.flows(&payment.account()).iter().chain(&mined.findings.flows) {
                 self.add_allowance(payment, flow, receipt.block_number)?;
             }
+            for flow in paymasters_allowances(mined) {
+                self.add_allowance(payment, &flow, receipt.block_number)?;
+            }
         }
         if !self.window.contains(Some(receipt.block_number), payment.created_at) {
             return Ok(());
@@ -194,7 +229,22 @@ impl Records {
             }
         }
         if self.wallets.contains(&wallet) || !transfers.is_empty() {
-            let fee = self.fee_of(payment, receipt.fee_wei.0);
+            let mut fee_transfers = Vec::new();
+            for flow in mined.findings.paymaster.iter().flat_map(|charge| &charge.transfers) {
+                let token = Some(address(&flow.token)?);
+                fee_transfers.push(Transfer {
+                    token,
+                    from: wallet,
+                    to: address(&flow.to)?,
+                    amount: flow.amount,
+                });
+            }
+            let is_operation = payment.plan()?.is_user_operation();
+            let fee = if is_operation {
+                fee_of_paymaster(&fee_transfers)
+            } else {
+                self.fee_of(payment, receipt.fee_wei.0)
+            };
             if let Some(source) = payment.plan()?.treasury().filter(|it| it.access.is_sent_by_owner()) {
                 let token = fee.token.as_ref().map(address).transpose()?;
                 let from = address(&source.owner)?;
@@ -211,14 +261,15 @@ impl Records {
                 fee,
                 transfers,
                 passed_through,
-                is_whole_transaction: !payment.adopted || !receipt.fee_wei.0.is_zero(),
+                fee_transfers,
+                is_whole_transaction: !is_operation && (!payment.adopted || !receipt.fee_wei.0.is_zero()),
             });
         }
         Ok(())
     }
 
     fn fee_of(&mut self, payment: &Payment, wei: U256) -> Fee {
-        let Some(FeeToken { asset, symbol }) = payment.action.fee_token().cloned() else {
+        let Some(FeeToken { asset, symbol, .. }) = payment.action.fee_token().cloned() else {
             return Fee::native(wei);
         };
         let address = token_address(&asset.id);
