@@ -18,7 +18,7 @@ use crate::errors::signer_failed;
 use crate::freeze::require_not_frozen;
 use crate::keyed_mutex::KeyedMutex;
 use crate::principal::live_agent;
-use crate::{ending, replace, shares};
+use crate::{ending, replace, shares, treasury};
 
 /// A payment as a job has left it, and what that job has left to sign.
 pub type Written = (Payment, Option<Uncommitted>);
@@ -227,6 +227,10 @@ fn require_still_allowed(tx: &Tx, payment: &Payment, frozen_by_itself: &[Blame])
     }
     if let Some(agent) = payment.agent {
         live_agent(settings, agent, tx.now)?;
+    }
+    // A cancellation draws nothing.
+    if !payment.cancel_requested {
+        treasury::require_still_saved(settings, payment)?;
     }
     if payment.approval.as_ref().is_some_and(|approval| approval.expires_at <= tx.now) {
         return Err(ending::expired(payment));

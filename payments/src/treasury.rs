@@ -130,9 +130,9 @@ pub(crate) fn require_no_way_round(settings: &Settings, payment: &Payment) -> Re
     Ok(())
 }
 
-/// A draw may have waited for a person or for its turn.
+/// A draw may have waited for a person, for its turn or for its signer.
 pub(crate) fn require_still_saved(settings: &Settings, payment: &Payment) -> Result<()> {
-    let Some(source) = payment.plan()?.treasury() else { return Ok(()) };
+    let Some(source) = payment.plan.as_ref().and_then(Plan::treasury) else { return Ok(()) };
     let saved = settings.treasury(&payment.action.payer.wallet, &payment.action.network, &source.token);
     if saved.is_some_and(|treasury| treasury.source == *source) {
         return Ok(());

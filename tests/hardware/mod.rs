@@ -7,6 +7,7 @@ mod pkcs11;
 mod service;
 mod softhsm;
 mod tpm;
+mod treasuries;
 
 use agentpay_protocol::U256;
 
