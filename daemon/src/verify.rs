@@ -4,6 +4,7 @@ use std::collections::BTreeSet;
 
 use agentpay_ledger::Token;
 use agentpay_payments::{NetworkContext, Payments, Principal};
+use agentpay_protocol::account::AccountId;
 use agentpay_protocol::verify::{Claim, Verification};
 use agentpay_protocol::{Amount, Error, Result};
 use agentpay_rail::Received;
@@ -13,6 +14,8 @@ use crate::rails;
 use crate::reader::Reader;
 
 const SENDERS_SHOWN: usize = 20;
+const FROM_TREASURY: &str =
+    "it came from the wallet's own treasury, which counts only if it is named as the sender";
 
 /// Anybody can make a token that is called USDC, so only one that the admin has set up will do.
 fn known_token(context: &NetworkContext, typed: &str) -> Result<Token> {
@@ -27,6 +30,17 @@ fn known_token(context: &NetworkContext, typed: &str) -> Result<Token> {
 fn senders(context: &NetworkContext, received: &Received) -> Vec<String> {
     let accounts: BTreeSet<_> = received.incoming.iter().filter_map(|it| it.counterparty.as_ref()).collect();
     accounts.into_iter().take(SENDERS_SHOWN).map(|account| context.show(account)).collect()
+}
+
+/// Anybody can read the hash of a refill off the chain, and claim it as a payment.
+fn is_from_own_treasury(context: &NetworkContext, to: &AccountId, received: &Received) -> bool {
+    let Some(wallet) = context.settings.wallet(to.as_str()) else { return false };
+    for treasury in context.settings.treasuries_of(&wallet.account, &context.network.id) {
+        if received.incoming.iter().any(|it| it.counterparty.as_ref() == Some(&treasury.source.owner)) {
+            return true;
+        }
+    }
+    false
 }
 
 /// `paid` is what counts for the claim: with a sender, only what came from it.
@@ -86,7 +100,10 @@ pub async fn verify(payments: &Payments, principal: &Principal, claim: Claim) ->
     };
     let Some(received) = found else { return Ok(unseen) };
     let paid = Amount::from_base(received.net(sender.as_ref()), token.decimals);
-    let problem = problem(&claim, &received, paid, &token.symbol, &unseen.to);
+    let mut problem = problem(&claim, &received, paid, &token.symbol, &unseen.to);
+    if sender.is_none() && is_from_own_treasury(&context, &to, &received) {
+        problem = Some(FROM_TREASURY.into());
+    }
     Ok(Verification {
         verified: problem.is_none(),
         is_final: received.is_final,

@@ -95,3 +95,18 @@ fn a_refill_is_not_taken_for_a_payment_that_the_agent_waits_for() {
     let arrived = Wire::to(&world).ask(&Wire::request(&world, "arrivals", question))["result"].take();
     assert_eq!((&arrived["received_wei"], &arrived["balance_wei"]), (&json!(units("3")), &Value::Null));
 }
+
+#[test]
+fn a_refill_is_not_verified_as_somebodys_payment() {
+    let world = World::new();
+    keep_only(&world, 0);
+    Kind::Safe.grant(&world, "100", "--float 5");
+    world.run(&format!("fetch {}", world.settling_seller("2").url)).ok();
+    let from_safe = format!("0x{:0>64}", &SAFE[2..]);
+    let filter = json!({ "address": TOKEN, "fromBlock": "0x0", "topics": [null, from_safe] });
+    let hash = text(&world.chain.rpc("eth_getLogs", json!([filter]))[0]["transactionHash"]);
+
+    let verify = format!("verify --network local --hash {hash} --token usd --amount 7");
+    mentions(&world.run(&verify).exits(1)["problem"], "own treasury");
+    assert_eq!(world.run(&format!("{verify} --from {SAFE}")).ok()["verified"], true);
+}
