@@ -15,8 +15,8 @@ use crate::principal::{live_agent, require_scopes_for};
 use crate::quote::Quoted;
 use crate::route_cost;
 use crate::{
-    bills, cctp, ending, lost_payments, mandate, payees, reference, seller_history, swap_terms, treasury,
-    votes, work,
+    bills, cctp, ending, float, lost_payments, mandate, payees, reference, seller_history, swap_terms,
+    treasury, votes, work,
 };
 
 /// With this many payments of a wallet under way, they share a reading of the fees.
@@ -83,6 +83,7 @@ fn bring_up_to_date(tx: &Tx, context: &NetworkContext, payment: &mut Payment, qu
     mandate::require_in_force(settings, payment)?;
     work::require_wanted(tx, payment)?;
     treasury::require_no_way_round(settings, payment)?;
+    float::require_not_moved(settings, payment)?;
     treasury::require_still_saved(settings, payment)?;
     action.caution = reference::duplicate_reference(tx, payment)?;
     for leg in &mut action.legs {
@@ -150,6 +151,7 @@ pub(crate) fn screen(tx: &Tx, rails: Rails, payment: &Payment) -> Result<Traffic
     let config = tx.config();
     require_not_frozen(&config.settings, payment)?;
     treasury::require_no_way_round(&config.settings, payment)?;
+    float::require_not_moved(&config.settings, payment)?;
     let mut action = payment.action.clone();
     action.fee = None;
     action.prices = Prices::default();

@@ -11,7 +11,7 @@ use agentpay_protocol::call::{Operation, Quantity, Spend};
 use agentpay_protocol::plan::Plan;
 use agentpay_protocol::treasury::Treasury;
 use agentpay_protocol::view::Status;
-use agentpay_protocol::{Amount, Code, Error, Result, U256, Wei};
+use agentpay_protocol::{Amount, Code, Error, Result, U256, Violation, Wei};
 use agentpay_rail::{Chain, Quote, Rails, TreasuryReading};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
@@ -81,6 +81,29 @@ pub(crate) async fn in_reach(
     };
     let reading = read(chain, &payment.account(), source).await?;
     Ok(float.to_base(context.token_at(Some(&source.token)).decimals)?.min(reading.available()))
+}
+
+/// A swap, or a bridge to the wallet's own account, counts only what it loses. An agent could empty the float
+/// with those after each small purchase, and so bring the treasury's whole limit into the wallet.
+pub(crate) fn require_not_moved(settings: &Settings, payment: &Payment) -> Result<()> {
+    let action = &payment.action;
+    let is_to_own_account = || action.legs.iter().any(|leg| leg.recipient == payment.account().as_str());
+    let is_a_move = payment.swap().is_some() || (payment.transit().is_some() && is_to_own_account());
+    if is_a_move && payment.agent.is_some() {
+        for treasury in settings.treasuries_of(&action.payer.wallet, &action.network) {
+            let is_refilled = !treasury.is_removed && treasury.float.is_some();
+            if is_refilled && !taken(payment, &treasury.source.token).is_zero() {
+                let message = "a treasury refills this token, so the wallet's float of it is not swapped, or \
+                               bridged to its own account";
+                return Err(Error::denied(vec![Violation::new("default", "treasury", message)])
+                    .hint("use another token, or a wallet with no float"));
+            }
+        }
+    }
+    for step in payment.steps().iter().filter(|step| step.is_unstarted()) {
+        require_not_moved(settings, &step.draft)?;
+    }
+    Ok(())
 }
 
 /// Whether a balance that was asked for at `read_at` may still hold what this payment's payee will take.

@@ -1,6 +1,8 @@
 //! Purchases from the wallet's own small balance, which the treasury refills.
 
 use super::owners::*;
+use crate::support::cctp::Bridged;
+use crate::support::uniswap::Uniswap;
 use crate::support::*;
 
 fn refills(world: &World) -> Vec<String> {
@@ -109,4 +111,23 @@ fn a_refill_is_not_verified_as_somebodys_payment() {
     let verify = format!("verify --network local --hash {hash} --token usd --amount 7");
     mentions(&world.run(&verify).exits(1)["problem"], "own treasury");
     assert_eq!(world.run(&format!("{verify} --from {SAFE}")).ok()["verified"], true);
+}
+
+#[test]
+fn the_float_is_not_swapped_or_bridged_away_to_be_refilled_again() {
+    let pair = Bridged::with_limit("--par --daily 100");
+    let other = pair.add_token("Dollar", "other");
+    pair.admin("token set-chain other local --par").ok();
+    let uniswap = Uniswap::deploy(&pair.chain);
+    uniswap.add_pool((TOKEN, "100000"), (&other, "100000"), 500);
+    pair.set_network(&uniswap.flags());
+    Kind::Safe.grant(&pair, "100", "--float 5");
+
+    pair.run("swap --network local --sell usd --buy other --amount 5").expect_denial("treasury");
+    pair.bridge("5", "").expect_denial("treasury");
+    assert_eq!(pair.holdings(&pair.address), ["1000", "0"]);
+
+    // A bridge to somebody else counts in full, and a swap into the token takes nothing from the float.
+    pair.bridge("5", &format!("--to {ALICE}")).expect_status("confirmed");
+    pair.run("swap --network local --sell other --buy usd --amount 5").expect_status("confirmed");
 }
