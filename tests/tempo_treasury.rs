@@ -208,6 +208,16 @@ fn a_draw_that_the_chain_reverts_counts_only_its_fee() {
 }
 
 #[test]
+fn a_draw_cannot_be_sped_up() {
+    let world = Owned::granted("--daily 100", "--limit 50");
+    world.chain.fail_sends("drop");
+    let waiting = world.pay_with("1", ALICE, "--no-wait").ok();
+    until("the node has dropped a send", || world.dropped_sends() > 0);
+    let speed_up = format!("payment speed-up {} --no-wait", text(&waiting["payment_id"]));
+    mentions(&world.run(&speed_up).expect_error("InvalidInput"), "takes no nonce");
+}
+
+#[test]
 fn a_thief_with_the_key_gets_exactly_what_exposure_said() {
     let world = Owned::granted("--daily 50", "--limit 300 --every 3d");
     world.pay("30", ALICE).expect_status("confirmed");

@@ -218,6 +218,11 @@ impl SpeedUp {
             let message = format!("the payment is {}, and the daemon is not sending it", payment.status);
             return Err(Error::invalid(message));
         };
+        // Only a shared nonce keeps two versions from both being mined.
+        if payment.nonce().is_none() {
+            let hint = "one that expires is signed again at the fees of that time, so wait for it";
+            return Err(Error::invalid("a transaction that takes no nonce cannot be replaced").hint(hint));
+        }
         let intention = newest.intention;
         let settings = &tx.config().settings;
         require_right_to_sign(tx, &self.principal, &payment)?;
