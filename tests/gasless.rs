@@ -341,6 +341,28 @@ fn a_swap_and_its_allowance_go_as_operations_that_the_sold_token_pays_for() {
 }
 
 #[test]
+fn a_route_to_the_fee_token_brings_its_own_fees_too() {
+    let market = Market::with_limit("--daily 100");
+    let services = Services::start(&market, &market.chain);
+    let token = &services.token;
+    market.chain.place("Dollar", token);
+    market.chain.mint(token, &market.address, "40");
+    market.uniswap.add_pool((token, "100000"), (&market.other, "100000"), 500);
+    market
+        .admin(&format!("token set-chain usdf local --address {token} --symbol USDF --par --daily 200"))
+        .ok();
+    market.set_network(&format!("{} --fee-token usdf --max-token-fee 10", services.flags()));
+    market.chain.set_coin(&market.address, 0);
+    market
+        .apply("[[rule]]\ncurrency = 'USD'\ntoken = ['usdf', 'other']\ndaily = 500\nallow_routes = true")
+        .ok();
+
+    let transfer = format!("transfer --network local --token usdf --to {ALICE} --amount 60 --broadcast");
+    market.run(&transfer).expect_status("confirmed");
+    assert_eq!(market.chain.holds(token, ALICE), "60");
+}
+
+#[test]
 fn a_bridge_needs_no_gas_on_either_side() {
     let pair = Bridged::with_limit("--daily 100");
     let _services = [("local", &pair.chain), ("far", &pair.far)].map(|(network, chain)| {

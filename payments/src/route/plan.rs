@@ -130,11 +130,22 @@ impl Payments {
         }
         routed.work = Some(Box::new(self.funding(draft, path, lack.missing()).await?));
         let rail = self.networks.rails.of(&lack.asset.network)?;
-        if rail.token_of(&lack.asset.id).is_none() {
-            // The fees of the route and of the payment come out of the very coin that is lacking.
+        let config = self.ledger.config();
+        let context = NetworkContext::of(self.networks.rails, &config.settings, &lack.asset.network)?;
+        let token = rail.token_of(&lack.asset.id);
+        let paymasters = context.network.paymaster_fee().filter(|fee| token.as_ref() == Some(&fee.token));
+        if token.is_none() || paymasters.is_some() {
+            // The fees of the route and of the payment come out of the very asset that is lacking.
             let of_route = route_cost::by_asset(self.networks.rails, &routed)?.remove(&lack.asset);
             let own = routed.action.fee.as_ref().map(|fee| fee.max_cost);
-            let fees = of_route.into_iter().chain(own).sum::<Amount>().to_base(rail.native_decimals())?;
+            // A swap's clean-up has no price yet, and goes out together with the payment.
+            let of_cleanup = paymasters.map(|fee| fee.most);
+            let decimals = if token.is_none() {
+                rail.native_decimals()
+            } else {
+                context.token_at(token.as_ref()).decimals
+            };
+            let fees = of_route.into_iter().chain(own).chain(of_cleanup).sum::<Amount>().to_base(decimals)?;
             let need = claims::taken(draft, &lack.asset).saturating_add(fees).max(lack.need);
             routed.work = Some(Box::new(self.funding(draft, path, need.saturating_sub(lack.have)).await?));
         }
