@@ -250,6 +250,25 @@ fn only_the_chain_says_what_became_of_an_operation() {
 }
 
 #[test]
+fn an_operation_whose_time_is_over_is_not_sent_again() {
+    let wallet = NoEther::with("");
+    let cli = &wallet.cli;
+    wallet.pay("1", ALICE, "");
+    wallet.set_network("--confirmations 5");
+    wallet.make_bundler_lie();
+    let (_, late) = wallet.hand_over("2", &payee(0), "");
+    cli.run("daemon stop").ok();
+    wallet.let_operations_expire();
+    let times_sent = || wallet.services.bundler.calls(SEND).iter().filter(|sent| **sent == late).count();
+    let before = times_sent();
+
+    // Its end is not final yet, and a new start offers all that is open.
+    cli.start_daemon();
+    wallet.hand_over("3", &payee(1), "");
+    assert_eq!(times_sent(), before);
+}
+
+#[test]
 fn a_sponsor_pays_the_gas_and_an_old_ledger_notices_what_it_lacks() {
     let wallet = NoEther::with(r#"--paymaster-context '{"sponsorshipPolicyId": "ours"}'"#);
     let old = wallet.cli.copy_of_home();

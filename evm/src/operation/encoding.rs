@@ -65,6 +65,14 @@ fn deadline_check(nonce: U256, until: u64) -> Account::Call {
     call(CREATE2_DEPLOYER, data.into())
 }
 
+/// The time that [`deadline_check`] has put into an operation's calls, after a salt and an opcode.
+pub fn deadline_of(call_data: &[u8]) -> Option<u64> {
+    let batch = Account::executeBatchCall::abi_decode(call_data).ok()?;
+    let check = batch.calls.first()?;
+    let until = check.data.get(33..)?.first_chunk::<8>()?;
+    Some(u64::from_be_bytes(*until))
+}
+
 fn call(target: Address, data: Bytes) -> Account::Call {
     Account::Call { target, value: U256::ZERO, data }
 }

@@ -10,7 +10,7 @@ use serde_json::{Map, Value, json};
 
 use super::contracts::{CodeHashes, ENTRY_POINT};
 use super::delegation::{Delegate, delegate_of};
-use super::encoding::{Envelope, UserOperation};
+use super::encoding::{Envelope, UserOperation, deadline_of};
 use crate::fees::Fees;
 use crate::node::Node;
 use crate::refusal::classify;
@@ -138,6 +138,12 @@ impl Services {
             Ok(envelope) => envelope.user_operation,
             Err(error) => return Submission::Unanswered { message: error.message },
         };
+        // A bundler cannot see the deadline. It would mine a failure, which costs a fee and ends the payment.
+        if let (Some(until), Ok(head)) = (deadline_of(&operation.call_data), node.head().await)
+            && head.timestamp >= until
+        {
+            return Submission::Unanswered { message: "the operation's time is over".into() };
+        }
         // Another operation may have carried the same delegation, and bundlers refuse a used one.
         if operation.eip7702_auth.is_some()
             && matches!(delegate_of(node, operation.sender).await, Ok(Delegate::Account))
