@@ -269,6 +269,16 @@ fn an_operation_whose_time_is_over_is_not_sent_again() {
 }
 
 #[test]
+fn an_unsent_signature_does_not_keep_a_wallet_from_its_first_operation() {
+    let wallet = NoEther::with("");
+    let offline = "--nonce 0 --gas-limit 90000 --max-fee-per-gas-wei 9 --max-priority-fee-per-gas-wei 1";
+    let unsent = wallet.cli.sign("1", ALICE, offline).expect_status("signed");
+    wallet.pay("2", BOB, "");
+    wallet.cli.settles_as(&unsent, "cancelled");
+    assert_eq!([wallet.balance(ALICE), wallet.balance(BOB)], ["0", "2"]);
+}
+
+#[test]
 fn a_sponsor_pays_the_gas_and_an_old_ledger_notices_what_it_lacks() {
     let wallet = NoEther::with(r#"--paymaster-context '{"sponsorshipPolicyId": "ours"}'"#);
     let old = wallet.cli.copy_of_home();

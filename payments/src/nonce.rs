@@ -143,7 +143,8 @@ impl NonceAllocator {
         if payment.broadcast && nonce > next && !holds_lease {
             return refuse("would leave a gap");
         }
-        let takes_it_anyway = holds_lease || payment.broadcast;
+        // A delegation is sent too, inside an operation. A wallet with no gas could not cancel its rival.
+        let takes_it_anyway = holds_lease || payment.broadcast || payment.plan()?.is_bare_delegation();
         if !takes_it_anyway && tx.on_nonce(&lane, nonce)?.iter().any(|other| other.agent != payment.agent) {
             return refuse("is used by another agent's signature");
         }
