@@ -406,6 +406,29 @@ fn a_bridge_needs_no_gas_on_either_side() {
 }
 
 #[test]
+fn a_burn_by_an_operation_that_an_older_ledger_lacks_is_minted_once_it_is_adopted() {
+    let pair = Bridged::with_limit("--daily 500");
+    let services = Services::start(&pair, &pair.chain);
+    pair.admin(&format!("chain add local {}", services.flags())).ok();
+    pair.settles_as(&pair.pay("1", BOB).ok(), "confirmed");
+    until("the delegation is final", || {
+        rows(&pair.admin("history").ok()).iter().all(|payment| payment["final"] == true)
+    });
+    let older = pair.copy_of_home();
+    pair.service.manner().is_late = true;
+    pair.bridge("100", &format!("--to {ALICE} --no-wait")).ok();
+    until("it is burnt", || pair.chain.burns() == 1);
+    pair.kill_daemon();
+    pair.service.manner().is_late = false;
+
+    older.start_daemon();
+    older.pay("1", BOB).expect_error("Frozen");
+    older.admin("reconcile --adopt").ok();
+    until("it is minted", || pair.far.balance(ALICE) == "100");
+    assert_eq!((pair.chain.burns(), pair.far.mints()), (1, 1));
+}
+
+#[test]
 fn keyed_operations_are_each_paid_once_through_kills_and_lost_answers() {
     let count = std::env::var("GASLESS_PAYMENTS").map_or(8, |count| count.parse().unwrap());
     let wallet = NoEther::with("--fee-token usd");

@@ -7,7 +7,7 @@ use agentpay_protocol::attempt::{Mined, Price};
 use agentpay_protocol::call::TransactionOptions;
 use agentpay_protocol::cctp::{Attested, BurnTerms, Crossing, Deployment};
 use agentpay_protocol::network::Network;
-use agentpay_protocol::plan::Plan;
+use agentpay_protocol::plan::{Flow, Plan};
 use agentpay_protocol::{Result, U256, Wei};
 use agentpay_rail::{Burn, CctpReader, MintStep, Minted};
 use agentpay_rail::{
@@ -248,8 +248,8 @@ impl CctpReader for EvmChain {
         cctp::burn(&self.node, wallet, crossing).await
     }
 
-    async fn burn_in(&self, deployment: &Deployment, hash: &str) -> Result<Option<BurnTerms>> {
-        cctp::burn_in(&self.node, deployment, hash).await
+    async fn burn_in(&self, deployment: &Deployment, hash: &str, sent: &Flow) -> Result<Option<BurnTerms>> {
+        cctp::burn_in(&self.node, deployment, hash, sent).await
     }
 
     async fn check_mint(&self, crossing: &Crossing) -> Result<Option<Price>> {

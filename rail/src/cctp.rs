@@ -3,7 +3,7 @@
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::attempt::Price;
 use agentpay_protocol::cctp::{Attested, BurnTerms, Crossing, Deployment};
-use agentpay_protocol::plan::Plan;
+use agentpay_protocol::plan::{Flow, Plan};
 use agentpay_protocol::{Amount, Result, U256};
 use async_trait::async_trait;
 
@@ -48,8 +48,9 @@ pub trait CctpReader: Send + Sync {
     /// On the source. It fails unless the contracts there would send this to the crossing's destination.
     async fn burn(&self, wallet: &AccountId, crossing: &Crossing) -> Result<Burn>;
 
-    /// On the source. What one of the wallet's transactions has burnt, if it is a burn.
-    async fn burn_in(&self, deployment: &Deployment, hash: &str) -> Result<Option<BurnTerms>>;
+    /// On the source. What one of the wallet's transactions has burnt, if it is a burn. `sent` is what
+    /// left the wallet in it, and tells the burn from others in a bundle.
+    async fn burn_in(&self, deployment: &Deployment, hash: &str, sent: &Flow) -> Result<Option<BurnTerms>>;
 
     /// On the destination. It fails unless the contracts there would mint it for its recipient now.
     /// The price is that of all that minting takes, where the native token pays it.

@@ -14,6 +14,7 @@ use crate::RpcError;
 use crate::address::{chain_id, parse_hash};
 use crate::convert::{account, address};
 use crate::node::{At, Message, Node};
+use crate::operation::encoding::calls_in_bundle;
 
 /// Circle has measured up to 226,506 and 310,839.
 const BURN_GAS: u64 = 300_000;
@@ -145,10 +146,10 @@ pub async fn burn(node: &Node, wallet: &AccountId, crossing: &Crossing) -> Resul
     Ok(Burn { plan: Plan::transaction((&message).into(), vec![flow]), gas_after_allowance: Some(BURN_GAS) })
 }
 
-pub async fn burn_in(node: &Node, deployment: &Deployment, hash: &str) -> Result<Option<BurnTerms>> {
-    let Some(sent) = node.known_transaction(parse_hash(hash)?).await? else { return Ok(None) };
-    let Ok(deposit) = Messenger::depositForBurnCall::abi_decode(&sent.input) else { return Ok(None) };
-    let is_as_ours = sent.to == Some(address(&deployment.messenger)?)
+/// The terms of a call, if it burns as the daemon does.
+fn terms_of_call(deployment: &Deployment, to: Address, data: &[u8]) -> Result<Option<BurnTerms>> {
+    let Ok(deposit) = Messenger::depositForBurnCall::abi_decode(data) else { return Ok(None) };
+    let is_as_ours = to == address(&deployment.messenger)?
         && deposit.burnToken == address(&deployment.token)?
         && deposit.destinationCaller.is_zero();
     Ok(is_as_ours.then(|| BurnTerms {
@@ -158,6 +159,24 @@ pub async fn burn_in(node: &Node, deployment: &Deployment, hash: &str) -> Result
         max_fee: deposit.maxFee,
         is_fast: BurnTerms::is_fast_finality(deposit.minFinalityThreshold),
     }))
+}
+
+pub async fn burn_in(
+    node: &Node,
+    deployment: &Deployment,
+    hash: &str,
+    sent: &Flow,
+) -> Result<Option<BurnTerms>> {
+    let Some(transaction) = node.known_transaction(parse_hash(hash)?).await? else { return Ok(None) };
+    for inner in calls_in_bundle(&transaction.input, address(&sent.owner)?) {
+        // A paymaster's fee leaves the wallet in the same bundle.
+        if let Some(terms) = terms_of_call(deployment, inner.target, &inner.data)?
+            && terms.amount == sent.amount
+        {
+            return Ok(Some(terms));
+        }
+    }
+    terms_of_call(deployment, transaction.to.unwrap_or_default(), &transaction.input)
 }
 
 pub async fn check_mint(node: &Node, crossing: &Crossing) -> Result<()> {

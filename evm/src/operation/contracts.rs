@@ -42,6 +42,7 @@ sol! {
     }
 
     interface EntryPoint {
+        function handleOps(PackedUserOperation[] ops, address beneficiary);
         function getNonce(address sender, uint192 key) returns (uint256);
         function getDomainSeparatorV4() returns (bytes32);
         event BeforeExecution();

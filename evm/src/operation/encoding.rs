@@ -7,7 +7,7 @@ use alloy_primitives::{Address, B256, Bytes, Signature, U64, U128, keccak256};
 use alloy_sol_types::{SolCall, SolStruct};
 use serde::{Deserialize, Serialize};
 
-use super::contracts::{Account, CREATE2_DEPLOYER, PackedUserOperation, domain};
+use super::contracts::{Account, CREATE2_DEPLOYER, EntryPoint, PackedUserOperation, domain};
 use super::delegation::SignedDelegation;
 use crate::calldata;
 use crate::convert::address;
@@ -91,6 +91,20 @@ pub fn calls(message: &plan::Message, nonce: U256, until: u64, fee: Option<&FeeA
         }
     }
     Ok(Account::executeBatchCall { calls }.abi_encode().into())
+}
+
+/// The calls of the wallet's operations, if this is the data of a call of the entry point's `handleOps`.
+pub fn calls_in_bundle(input: &[u8], wallet: Address) -> Vec<Account::Call> {
+    let Ok(bundle) = EntryPoint::handleOpsCall::abi_decode(input) else { return Vec::new() };
+    let mut calls = Vec::new();
+    for operation in bundle.ops {
+        if operation.sender == wallet
+            && let Ok(batch) = Account::executeBatchCall::abi_decode(&operation.callData)
+        {
+            calls.extend(batch.calls);
+        }
+    }
+    calls
 }
 
 fn two_halves(high: u128, low: u128) -> B256 {

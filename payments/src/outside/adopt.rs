@@ -44,13 +44,11 @@ async fn add_mint_if_burn(view: &ChainView, payment: &mut Payment) -> Result<()>
     let source = NetworkContext::of(view.rails, settings, &view.lane.network)?;
     let (Ok(from), Some(hash)) = (cctp::end_on(&source), payment.gone_through_in()) else { return Ok(()) };
     let flows = payment.plan()?.flows(&view.wallet);
-    if !flows
-        .first()
-        .is_some_and(|flow| flow.token == from.deployment.token && flow.is_transfer_from(&view.wallet))
-    {
+    let Some(sent) = flows.first() else { return Ok(()) };
+    if sent.token != from.deployment.token || !sent.is_transfer_from(&view.wallet) {
         return Ok(());
     }
-    let Some(terms) = view.cctp()?.burn_in(&from.deployment, hash).await? else { return Ok(()) };
+    let Some(terms) = view.cctp()?.burn_in(&from.deployment, hash, sent).await? else { return Ok(()) };
     for network in &settings.networks {
         let destination = NetworkContext::new(view.rails, settings, network)?;
         let (Ok(to), Ok(own)) = (cctp::end_on(&destination), destination.account_of(&view.lane.wallet))

@@ -154,7 +154,7 @@ impl CctpReader for Reader {
         Ok(Burn { plan: call.into_plan(vec![flow])?, gas_after_allowance: None })
     }
 
-    async fn burn_in(&self, deployment: &Deployment, hash: &str) -> Result<Option<BurnTerms>> {
+    async fn burn_in(&self, deployment: &Deployment, hash: &str, _sent: &Flow) -> Result<Option<BurnTerms>> {
         let Fetched::Landed(landed) = fetch(&self.node, hash).await? else { return Ok(None) };
         let accounts = landed.accounts();
         for instruction in &landed.transaction.message.instructions {
