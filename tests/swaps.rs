@@ -150,6 +150,8 @@ fn swaps_match_the_quoter_in_the_best_pool_and_count_what_they_lose() {
     until("no allowance is listed", || market.run("allowances").ok() == json!([]));
     let shown = market.plain(&format!("payment show {}", text(&sale["payment_id"])));
     assert!(shown.contains(&format!("200 USD for {quoted} OTHER")), "{shown}");
+    let listed = market.plain("history");
+    assert!(listed.contains("BOUGHT") && listed.contains(&quoted), "{listed}");
 }
 
 #[test]

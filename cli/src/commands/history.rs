@@ -155,7 +155,11 @@ pub fn run(mut client: Client, args: History, as_json: bool) -> Result<Output> {
     let text = if args.csv {
         history_csv::export(&mut client, &payments)?
     } else {
-        render::table(&rows, &COLUMNS, if gaps.is_empty() { "No payments." } else { "None found so far." })
+        let mut columns = COLUMNS.to_vec();
+        if payments.iter().any(|payment| payment.swap.is_some()) {
+            columns.extend(["bought", "bought_asset"]);
+        }
+        render::table(&rows, &columns, if gaps.is_empty() { "No payments." } else { "None found so far." })
     };
     Ok(Output::new(rows, text))
 }

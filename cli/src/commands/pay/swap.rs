@@ -6,13 +6,13 @@ use clap::Args;
 
 use super::flags::{SpendFlags, WorkFlags, missing};
 use crate::context::Context;
-use crate::network::NetworkFlag;
 use crate::output::Output;
 
 #[derive(Args)]
 pub struct Swap {
-    #[command(flatten)]
-    network: NetworkFlag,
+    /// A name or a chain id
+    #[arg(long)]
+    network: String,
     /// The token to sell: an address, key or symbol
     #[arg(long, value_name = "TOKEN")]
     sell: String,
@@ -58,5 +58,5 @@ pub fn swap(context: &Context, args: Swap) -> Result<Output> {
         buy_amount: quantity(args.buy_amount)?,
         max_slippage: args.max_slippage.as_deref().map(percent).transpose()?,
     };
-    args.work.submit(context, args.spend, args.network.or_empty(), operation)
+    args.work.submit(context, args.spend, args.network, operation)
 }
