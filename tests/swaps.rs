@@ -328,7 +328,9 @@ fn a_hostile_agent_with_rigged_pools_loses_no_more_than_exposure_said() {
     let swaps: u64 = std::env::var("SWAPS").map_or(24, |count| count.parse().unwrap());
     let limit = Amount::whole(swaps / 4);
     let market = Market::without_pools(&format!("--daily {limit}"));
-    market.set_network("--daily-gas 10 --calls-per-second 10000");
+    // The agent's own trades drive the fees up.
+    market.chain.set_coin(&market.address, 1_000);
+    market.set_network("--daily-gas 1000 --calls-per-second 10000");
     let exposure = market.admin("policy exposure").ok();
     let mut bound = Amount::ZERO;
     for row in rows(&exposure).iter().filter(|row| row["kind"] == "amount" && row["network"] == "local") {
