@@ -33,6 +33,8 @@ pub enum Deed {
     Bundle(Arc<Bundle>),
     /// A `transferFrom` of zero, as address poisoners send.
     Poison,
+    /// A call of CCTP's transmitter.
+    Mint(Bytes),
 }
 
 #[derive(Clone)]
@@ -176,6 +178,10 @@ impl Chain {
                     Deed::Delegate(signed) => delegation = Some(signed),
                     Deed::Bundle(bundle) => used = bundle.run(&mut contracts)?,
                     Deed::Poison => contracts.transfer(Address::repeat_byte(0xee), U256::ZERO),
+                    Deed::Mint(data) => {
+                        contracts.call(data);
+                        contracts.logs.first()?;
+                    }
                 }
                 self.new_hash()
             }
@@ -227,6 +233,7 @@ impl Included {
         match &self.sent {
             Sent::ByWallet(transaction) => transaction.input().clone(),
             Sent::ByStranger(Deed::Authorize(id, _)) => Bytes::copy_from_slice(id.as_slice()),
+            Sent::ByStranger(Deed::Mint(data)) => data.clone(),
             Sent::ByStranger(_) => Bytes::new(),
         }
     }

@@ -41,6 +41,8 @@ pub struct State {
     pub safe: Option<Safe>,
     pub delegate: Option<Address>,
     pub operation_nonces: BTreeSet<U256>,
+    /// The nonces of the messages that CCTP has taken, from anybody.
+    pub minted: BTreeSet<B256>,
     pub allowances: BTreeMap<Address, U256>,
     pub permit2_allowances: BTreeMap<Address, Permit2Allowance>,
     permit_nonce: u64,
@@ -86,6 +88,8 @@ impl Contracts<'_> {
             allowance.expiration = self.timestamp;
             let expiration = U48::from(self.timestamp);
             self.log(PERMIT2, Permit2::Approval { owner: self.wallet, token, spender, amount, expiration });
+        } else if crate::cctp::is_call(data) {
+            crate::cctp::call(self, data);
         } else {
             assert!(data.is_empty(), "the model has no such function");
         }

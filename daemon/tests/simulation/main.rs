@@ -5,6 +5,8 @@
 
 #![allow(clippy::unwrap_used)]
 
+mod bridge;
+mod cctp;
 mod chain;
 mod contracts;
 mod daemon;

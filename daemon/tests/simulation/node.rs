@@ -71,7 +71,7 @@ impl Node<'_> {
         if tag == "latest" || tag == "pending" { self.height() } else { parse::<U64>(tag).to() }
     }
 
-    fn with_state(&self, tag: &Value) -> Result<&Block, RpcError> {
+    pub fn with_state(&self, tag: &Value) -> Result<&Block, RpcError> {
         let number = self.number(tag);
         let block = self.blocks.get(number).ok_or_else(|| refused("header not found"))?;
         if self.height() - number >= self.states_kept {
