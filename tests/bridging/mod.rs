@@ -69,6 +69,9 @@ fn a_move_to_the_own_account_costs_only_its_fee() {
     assert_eq!([used_on(&pair, "local"), used_on(&pair, "far")], ["0.013", "0"]);
     assert_nothing_is_held(&pair);
     assert_eq!((allowance(&pair), pair.nonce()), ("0".into(), 4));
+    let report = pair.run("report").ok();
+    let paid = rows(&report["grand_totals"]).iter().find(|total| total["asset"] == "USD");
+    assert!(paid.is_some_and(|total| total["amount"] == "0.013"), "{report:#}");
 
     pair.run("bridge --network far --to-network local --token usd --amount 99.987")
         .expect_status("confirmed");

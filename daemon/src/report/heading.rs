@@ -143,12 +143,15 @@ pub fn spent(payment: &Payment) -> Result<Vec<(Heading, Amount)>> {
     if payment.status == Status::Confirmed {
         let mut failure = failed_purchase(payment)?.map(|purchase| (payment.created_at, purchase));
         for leg in paid_legs(payment)? {
+            // The leg of a bridge to the wallet's own account is Circle's fee.
+            let burnt = cctp::burnt_leg(payment).filter(|_| leg.recipient == payment.account().as_str());
+            let payee = &burnt.as_ref().unwrap_or(leg).recipient;
             let heading = Heading {
                 asset_id: leg.asset.id.clone(),
                 symbol: leg.symbol.clone(),
                 // Only the first leg has it, so that it is listed once.
                 failure: failure.take(),
-                ..heading_for(payment, &leg.recipient)
+                ..heading_for(payment, payee)
             };
             spent.push((heading, leg.counted()));
         }
