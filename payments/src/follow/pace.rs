@@ -37,12 +37,14 @@ impl Paces {
                 paces.on_chain = pace;
             }
         }
+        // A clean-up may be waiting for a thaw.
+        let has_open_work = !tx.open_works_in_lane(lane)?.is_empty();
         let cleared = tx.in_lane(lane, Stage::Cleared, None, u32::MAX)?;
         if cleared.iter().any(Payment::goes_on_unasked) {
             // The chain shows when a leased nonce is used.
             paces.on_chain = Pace::Eager;
             paces.off_chain = Pace::Eager;
-        } else if !cleared.is_empty() || tx.lane_has(lane, Stage::Waiting)? {
+        } else if has_open_work || !cleared.is_empty() || tx.lane_has(lane, Stage::Waiting)? {
             paces.off_chain = Pace::Slow;
         }
         Ok(paces)

@@ -11,6 +11,7 @@ use uuid::Uuid;
 
 use crate::ending;
 use crate::errors::busy;
+use crate::freeze::require_unfrozen;
 
 const MAX_OPEN: u32 = 100;
 /// A node may take this long to show what a step has done.
@@ -110,7 +111,9 @@ fn advance(tx: &mut Tx, head: &mut Payment, turns: &mut Turns) -> Result<()> {
     }
     if head.mined.is_some() || head.is_final {
         skip_needless_steps(tx, head)?;
-        start_next(tx, head, |role| role == StepRole::Cleanup, turns)?;
+        if require_unfrozen(&tx.config().settings, &head.action.payer.wallet, None).is_ok() {
+            start_next(tx, head, |role| role == StepRole::Cleanup, turns)?;
+        }
     }
     let has_ended = head.is_final && head.steps().iter().all(|step| is_over(head, step));
     if has_ended {
@@ -153,6 +156,11 @@ fn read_steps(tx: &Tx, head: &mut Payment) -> Result<Option<Error>> {
             if step.role.is_before_head() {
                 why.message = format!("the step to {} failed: {}", payment.summary.description, why.message);
                 failure = Some(why);
+            } else if why.code == Code::Frozen {
+                // It begins anew after the thaw, as another payment.
+                step.draft.id = Uuid::now_v7();
+                step.draft.fingerprint = step.draft.id.to_string();
+                (step.payment, step.status) = (None, None);
             } else {
                 step.progress = Progress::Done;
             }
