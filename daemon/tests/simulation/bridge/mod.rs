@@ -1,6 +1,7 @@
 //! Bridges in both directions between two chains, through the real rail, the followers and the minter.
 
 mod judge;
+mod routes;
 mod run;
 mod world;
 
@@ -23,4 +24,11 @@ const EVENTS: [&str; 12] = [
 #[test]
 fn the_invariants_hold_for_bridges() {
     crate::seeds::run_all(60, &EVENTS.map(String::from), run::simulate);
+}
+
+#[test]
+fn the_invariants_hold_for_routes() {
+    let events =
+        ["crash", "replayed", "reorged", "decided", "paid by a route", "route given up", "PolicyDenied"];
+    crate::seeds::run_all(40, &events.map(String::from), run::simulate_routes);
 }

@@ -22,6 +22,7 @@ use futures_util::FutureExt;
 use futures_util::future::BoxFuture;
 
 use super::judge::{ASK_ABOVE, DAILY, Shown};
+use super::routes;
 use super::world::{NETWORKS, Shared};
 use crate::cctp::{MESSENGER, TRANSMITTER};
 use crate::daemon::{AGENTS, Connection, Home, drive, ticket};
@@ -40,6 +41,7 @@ fn rules() -> Vec<RuleSpec> {
         token: Some(List::one("usd")),
         daily: Some(Amount::whole(DAILY)),
         approve_above: Some(Amount::whole(ASK_ABOVE)),
+        allow_routes: Some(true),
         ..RuleSpec::default()
     };
     vec![limit, RuleSpec { name: "fees".into(), daily_gas: Some(Amount::whole(1)), ..RuleSpec::default() }]
@@ -215,7 +217,7 @@ impl Run {
     /// The admin approves a bridge or cancels it, wherever it has got to.
     fn meddle(&mut self) {
         let mut heads = self.daemon.payments();
-        heads.retain(|payment| payment.transit().is_some() && !payment.is_wholly_final());
+        heads.retain(|payment| payment.work.is_some() && !payment.is_wholly_final());
         let Some(head) = self.dice.choice(heads) else { return };
         let id = head.id;
         if head.stage() == Stage::Waiting {
@@ -313,18 +315,33 @@ impl Run {
         let world = self.world.get();
         let mut shown = Shown::by(&world);
         shown.check_ledger(&world, &payments);
-        shown.check_burns(&world, &self.approved, budget);
+        if world.has_routes {
+            self.reached.extend(routes::check(&world.chains, &payments, &self.approved, budget));
+        } else {
+            shown.check_burns(&world, &self.approved, budget);
+        }
         self.reached.extend(shown.events.into_iter().map(String::from));
     }
 }
 
-/// Counts each kind of event that happened once.
 pub fn simulate(seed: u64, chatty: bool) -> Reached {
+    simulate_orders(seed, chatty, false)
+}
+
+pub fn simulate_routes(seed: u64, chatty: bool) -> Reached {
+    simulate_orders(seed, chatty, true)
+}
+
+/// Counts each kind of event that happened once.
+fn simulate_orders(seed: u64, chatty: bool, has_routes: bool) -> Reached {
     let mut dice = fastrand::Rng::with_seed(seed);
     let (home, settings) = Home::new(seed, rules());
     let world = Shared::new(dice.u64(..), home.lane.wallet.parse().unwrap());
     let daemon = Daemon::boot(&home, &world, Database::in_memory(&with_both_networks(settings)).unwrap());
-    let orders = (0..ORDERS).map(|number| order(number, &mut dice)).collect();
+    world.get().has_routes = has_routes;
+    let orders =
+        (0..ORDERS).map(|number| if has_routes { routes::order(number) } else { order(number, &mut dice) });
+    let orders = orders.collect();
     let mut run =
         Run { dice, home, world, daemon, orders, approved: BTreeSet::new(), reached: BTreeSet::new() };
     for _ in 0..STEPS {

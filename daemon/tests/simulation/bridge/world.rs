@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 use std::time::Duration;
 
 use agentpay_daemon::Connector;
+use agentpay_evm::abi::Erc20;
 use agentpay_evm::{RpcError, Transport};
 use agentpay_ledger::{Clock, Network};
 use agentpay_paywall::client::Reach;
@@ -18,6 +19,7 @@ use jiff::Timestamp;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+use super::routes;
 use crate::cctp::{self, MESSENGER, depositForBurnCall, receiveMessageCall};
 use crate::chain::{CONFIRMATIONS, Chain, Deed, decode};
 use crate::contracts::Contracts;
@@ -36,6 +38,8 @@ pub struct World {
     pub time: Timestamp,
     pub is_calm: bool,
     pub service_is_down: bool,
+    /// The wallet then has only what was minted for it on the far chain.
+    pub has_routes: bool,
     /// Every message that the service has given out. Strangers have them all.
     attested: Vec<(usize, Bytes)>,
     pub renewed: BTreeSet<B256>,
@@ -93,6 +97,9 @@ impl World {
         let node = Node { wallet: chain.wallet, blocks, states_kept: usize::MAX };
         if let Ok(data) = Bytes::deserialize(&params[0]["data"]) {
             let block = node.with_state(params.get(1).unwrap_or(&json!("latest")))?;
+            if self.has_routes && domain == routes::FAR && data.starts_with(&Erc20::balanceOfCall::SELECTOR) {
+                return Ok(json!(B256::from(routes::balance(blocks))));
+            }
             if let Some(output) = cctp::read(&block.state, domain as u32, &data) {
                 return Ok(json!(Bytes::from(output)));
             }
@@ -182,6 +189,7 @@ impl Shared {
             time: START,
             is_calm: false,
             service_is_down: false,
+            has_routes: false,
             attested: Vec::new(),
             renewed: BTreeSet::new(),
         };
@@ -224,8 +232,12 @@ impl Connector for Shared {
         unreachable!("a bridge names no endpoint")
     }
 
-    fn pause(&self, _: Duration) -> BoxFuture<'static, ()> {
-        Box::pin(pause())
+    fn pause(&self, length: Duration) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            for _ in 0..=length.as_secs() {
+                pause().await;
+            }
+        })
     }
 
     fn ask_seller<'a>(
