@@ -128,7 +128,7 @@ fn nothing_is_signed_unless_the_programs_are_known_and_the_simulation_shows_just
     }
     market.set_rate(900, 1_000, None);
     market.sell_usd("--amount 100").expect_denial("max_slippage");
-    assert_eq!(market.chain.transactions(&market.address), [json!(0); 0]);
+    assert_eq!(market.chain.transactions(&market.address), Vec::<Value>::new());
     assert_eq!(used(&market, "USDC"), Amount::ZERO);
 }
 

@@ -4,6 +4,8 @@ use alloy_primitives::{Address, address};
 use alloy_sol_types::sol;
 
 pub const PERMIT2: Address = address!("0x000000000022D473030F116dDEE9F6B43aC78BA3");
+/// Version 0.8.
+pub const ENTRY_POINT: Address = address!("0x4337084D9E255Ff0702461CF8895CE9E3b5Ff108");
 pub const OP_GAS_PRICE_ORACLE: Address = address!("0x420000000000000000000000000000000000000F");
 
 sol! {

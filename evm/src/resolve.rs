@@ -11,12 +11,12 @@ use agentpay_rail::{Draft, Order, Step};
 use alloy_primitives::{Address, Bytes};
 use serde_json::Value;
 
+use crate::abi::ENTRY_POINT;
 use crate::address::{canonical, parse_data};
 use crate::calldata::{self, Flow, Meaning};
 use crate::convert::{account, address, optional_address};
 use crate::erc8004;
 use crate::node::Message;
-use crate::operation::contracts::ENTRY_POINT;
 use crate::typed_data;
 
 pub fn resolve(chain_id: u64, wallet: Address, order: Order) -> Result<Draft> {

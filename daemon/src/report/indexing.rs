@@ -3,7 +3,7 @@
 use agentpay_ledger::{IndexEntry, Ledger, Payment, Tx};
 use agentpay_protocol::Result;
 
-use super::{search_words, statement, terms};
+use super::{search_words, spans, terms};
 
 /// Indexed in one job, so that no payment waits for long.
 const BATCH: u32 = 100;
@@ -13,7 +13,7 @@ pub fn index_entry(payment: &Payment) -> IndexEntry {
     terms.extend(search_words::terms_of(payment));
     terms.sort();
     terms.dedup();
-    IndexEntry { terms, span: statement::span_of(payment) }
+    IndexEntry { terms, span: spans::span_of(payment) }
 }
 
 /// Indexes a batch of payments if a whole one waits, and says whether it did.

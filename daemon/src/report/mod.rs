@@ -23,6 +23,7 @@ mod search_words;
 mod searches;
 mod shared;
 mod sieve;
+mod spans;
 mod spending;
 mod statement;
 mod terms;

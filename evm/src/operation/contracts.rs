@@ -6,10 +6,9 @@ use alloy_primitives::{Address, B256, address, b256, keccak256};
 use alloy_sol_types::{Eip712Domain, eip712_domain, sol};
 use futures_util::try_join;
 
+pub use crate::abi::ENTRY_POINT;
 use crate::node::{At, Node, RpcResult};
 
-/// Version 0.8.
-pub const ENTRY_POINT: Address = address!("0x4337084D9E255Ff0702461CF8895CE9E3b5Ff108");
 /// `Simple7702Account` of `@account-abstraction/contracts` 0.8.0. It has no storage and no owner: it runs
 /// what the wallet's own key has signed.
 pub const ACCOUNT: Address = address!("0xe6Cae83BdE06E4c305530e199D7217f42808555B");

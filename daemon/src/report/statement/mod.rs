@@ -10,7 +10,5 @@ mod movement;
 mod part;
 mod selection;
 mod solana;
-mod span;
 
 pub use make::Statements;
-pub use span::span_of;

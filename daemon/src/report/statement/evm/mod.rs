@@ -14,4 +14,3 @@ mod transfer;
 mod unlogged;
 
 pub use network::{ChainFacts, EvmPart};
-pub use records::span_of;

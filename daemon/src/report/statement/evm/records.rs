@@ -6,7 +6,7 @@ use std::sync::Arc;
 use agentpay_evm::address::{parse_address, parse_hash, token_address};
 use agentpay_evm::convert::{account, address};
 use agentpay_evm::{Address, B256, tempo};
-use agentpay_ledger::{Network, Payment, Reach, Span, Token};
+use agentpay_ledger::{Network, Payment, Reach, Token};
 use agentpay_policy::{FeeToken, Leg};
 use agentpay_protocol::attempt::Mined;
 use agentpay_protocol::books::MovementKind;
@@ -85,32 +85,6 @@ pub struct Records {
 
 fn transfer_of(leg: &Leg, from: Address, to: Address) -> Transfer {
     Transfer { token: token_address(&leg.asset.id), from, to, amount: leg.base_units.0 }
-}
-
-/// It begins at a block, and ends at a Unix time. An allowance never ends.
-pub fn span_of(payment: &Payment) -> Option<Span> {
-    let plan = payment.plan.as_ref()?;
-    let mut flows = plan.flows(&payment.account());
-    if let Some(mined) = &payment.mined {
-        flows.extend(mined.findings.flows.iter().cloned());
-    }
-    let is_allowance = flows.iter().any(|flow| flow.kind != FlowKind::Transfer);
-    if let Some(mined) = &payment.mined {
-        // A paymaster's allowance has ended by the time that its payment closes. The day allows for clocks.
-        let a_day_later = payment.updated_at.as_second().unsigned_abs() + 86_400;
-        let ends = if is_allowance {
-            Some(u64::MAX)
-        } else {
-            mined.findings.paymaster.as_ref().and(Some(a_day_later))
-        };
-        return Some(Span { begins: mined.receipt.block_number, ends });
-    }
-    let authorization = plan.authorization()?;
-    let span = match payment.signed_at_block {
-        Some(begins) if !is_allowance => Span { begins, ends: Some(authorization.deadline) },
-        begins => Span { begins: begins.unwrap_or(0), ends: Some(u64::MAX) },
-    };
-    Some(span)
 }
 
 /// A fee that a treasury paid comes in with the amount, and leaves as the wallet's own would.

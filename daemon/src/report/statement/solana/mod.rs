@@ -9,4 +9,3 @@ mod network;
 mod records;
 
 pub use network::{ClusterFacts, SolanaPart};
-pub use records::span_of;

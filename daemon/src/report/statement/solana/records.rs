@@ -4,7 +4,7 @@ use std::collections::{BTreeMap, HashMap};
 use std::ops::Range;
 use std::sync::Arc;
 
-use agentpay_ledger::{Payment, Reach, Span, Token};
+use agentpay_ledger::{Payment, Reach, Token};
 use agentpay_policy::Leg;
 use agentpay_protocol::account::AccountId;
 use agentpay_protocol::books::MovementKind;
@@ -16,6 +16,7 @@ use jiff::{SignedDuration, Timestamp};
 
 use crate::report::heading::{local_counterparty, moved_legs};
 use crate::report::labels::incoming_hash;
+use crate::report::spans::{SHORT_LIFE, unix_time};
 use crate::report::statement::movement::{
     Details, Fee, Movement, Origin, Transfer, details, kind_of, traded_legs,
 };
@@ -23,8 +24,6 @@ use crate::report::statement::part::{MOST_PAYMENTS, require_room, token_of_leg};
 
 /// Our clock and the chain's are taken to agree within this.
 const CLOCK_MARGIN: SignedDuration = SignedDuration::from_hours(24);
-/// In seconds. Most payments change for the last time within this, and their spans need no end.
-const SHORT_LIFE: u64 = 3_600;
 
 /// A payment whose transaction is signed.
 pub struct Signed {
@@ -69,17 +68,6 @@ fn signed(payment: &Payment) -> Signed {
         account: payment.account(),
         counterparty: AccountId::from_canonical(local_counterparty(payment)),
     }
-}
-
-fn unix_time(time: Timestamp) -> u64 {
-    time.as_second().try_into().unwrap_or(0)
-}
-
-/// From its making to its last change, in Unix time.
-pub fn span_of(payment: &Payment) -> Option<Span> {
-    let begins = unix_time(payment.created_at);
-    let ends = Some(unix_time(payment.updated_at)).filter(|ends| *ends > begins + SHORT_LIFE);
-    payment.mined.is_some().then_some(Span { begins, ends })
 }
 
 impl MinedPayment {
