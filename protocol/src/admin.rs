@@ -93,6 +93,8 @@ pub enum AdminCall {
     ///
     /// Reply: [`crate::treasury::CheckedTreasury`].
     CheckTreasury(Box<TreasuryTerms>),
+    /// Reply: the addresses of a network's tokens, for any of which there may be a treasury.
+    TreasuryTokens { network: String },
     /// Reply: a list of [`crate::treasury::TreasuryView`].
     Treasuries,
     /// It changes nothing. With `replaced`, it passes over the treasury that is in use.

@@ -60,6 +60,8 @@ impl Access {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct Treasury {
+    /// The admin's name for it. Those of one owner's several tokens may share it.
+    pub name: Option<String>,
     /// The account by which the wallet is known.
     pub wallet: String,
     /// A CAIP-2 id.
@@ -97,6 +99,8 @@ pub struct TreasuryOf {
 #[derive(Clone, Debug, Serialize, Deserialize)]
 #[serde(deny_unknown_fields)]
 pub struct TreasuryTerms {
+    /// If absent, it stays as it is.
+    pub name: Option<String>,
     pub of: TreasuryOf,
     pub setup: Setup,
     /// What the owner is asked to grant.
@@ -180,6 +184,7 @@ pub enum TreasuryStatus {
 /// The amounts that the chain has are absent where it could not be read.
 #[derive(Clone, Debug, Serialize, Deserialize)]
 pub struct TreasuryView {
+    pub name: Option<String>,
     pub wallet: String,
     pub network: String,
     pub asset: String,

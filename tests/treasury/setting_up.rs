@@ -62,6 +62,24 @@ fn a_safe_is_checked_on_chain_before_it_is_saved() {
 }
 
 #[test]
+fn a_name_and_a_safe_are_enough_to_add_what_is_granted_and_the_name_removes_it() {
+    let world = World::new();
+    Kind::Safe.grant(&world, "100", "");
+    world.admin(&format!("{REMOVE} --force")).ok();
+    world.add_token("Dollar", "other");
+
+    let add = format!("treasury add ops --network local --safe {SAFE}");
+    mentions(&world.admin(&format!("{add} --float 5")).expect_error("InvalidInput"), "--token");
+    let allowances = world.admin(&add).ok()["allowances"].take();
+    assert_eq!(rows(&allowances).len(), 1);
+    assert_eq!((&allowances[0]["name"], &allowances[0]["limit"]), (&json!("ops"), &json!("100")));
+
+    world.admin("treasury remove petty").expect_error("NotFound");
+    world.admin("treasury remove OPS").ok();
+    assert_eq!(world.admin("treasury list").ok()[0]["status"], "removed");
+}
+
+#[test]
 fn the_transaction_builder_file_has_the_checksum_that_the_safe_app_computes() {
     let world = World::new();
     Kind::Safe.grant(&world, "100", "");

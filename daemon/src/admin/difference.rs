@@ -159,7 +159,10 @@ fn add_standing_items(items: &mut Items, settings: &Settings) {
             source.token.as_str(),
             treasury.network
         );
-        items.insert(title, json!({ "float": treasury.float, "in_use": !treasury.is_removed }));
+        items.insert(
+            title,
+            json!({ "name": treasury.name, "float": treasury.float, "in_use": !treasury.is_removed }),
+        );
     }
     for webhook in &settings.webhooks {
         let item = json!({ "url": with_fingerprint(&webhook.url), "events": webhook.events });

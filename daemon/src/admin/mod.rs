@@ -63,4 +63,4 @@ pub use reconcile::{lanes_in_use, reconcile};
 pub use remedy::zero_allowance;
 pub use replay::replay;
 pub use rewind::{reset_clock, rewind};
-pub use treasuries::{check_treasury, treasuries, treasury_removal};
+pub use treasuries::{check_treasury, treasuries, treasury_removal, treasury_tokens};

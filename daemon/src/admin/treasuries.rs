@@ -57,6 +57,13 @@ impl<'a> Place<'a> {
     }
 }
 
+pub fn treasury_tokens(payments: &Payments, network: &str) -> Result<Vec<AccountId>> {
+    let config = payments.ledger.config();
+    let context = NetworkContext::named(RAILS, &config.settings, network)?;
+    let tokens = config.settings.tokens.iter().filter(|token| token.asset.network == context.network.id);
+    Ok(tokens.filter_map(|token| context.rail.token_of(&token.asset.id)).collect())
+}
+
 /// Asks the chain about a set-up. It saves nothing.
 pub async fn check_treasury(payments: &Payments, terms: TreasuryTerms) -> Result<CheckedTreasury> {
     let config = payments.ledger.config();
@@ -88,7 +95,9 @@ pub async fn check_treasury(payments: &Payments, terms: TreasuryTerms) -> Result
     let mut checked = CheckedTreasury { granted: None, to_sign: state.to_sign, warnings: state.warnings };
     let Some(source) = state.source else { return Ok(checked) };
     let current = settings.treasury(place.wallet, &network.id, &place.contract);
+    let name = terms.name.map(|name| names::new_name(RAILS, "treasury", &name)).transpose()?;
     let treasury = Treasury {
+        name: name.or(current.filter(|current| current.source == source).and_then(|it| it.name.clone())),
         wallet: place.wallet.into(),
         network: network.id.clone(),
         source,

@@ -55,6 +55,7 @@ pub async fn treasury_view(
     let context = NetworkContext::of(RAILS, settings, &treasury.network)?;
     let token = context.token_at(Some(&treasury.source.token));
     let mut view = TreasuryView {
+        name: treasury.name.clone(),
         wallet: settings.wallet(&treasury.wallet).map_or(&treasury.wallet, |wallet| &wallet.name).clone(),
         network: context.network.key().into(),
         asset: token.symbol,

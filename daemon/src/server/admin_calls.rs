@@ -78,6 +78,9 @@ impl Server {
             AdminCall::Exposure => encode(admin::exposure(&engine.ledger, !self.access.is_service()).await?),
             AdminCall::ThiefExposure => encode(engine.reports.thief_rows().await?),
             AdminCall::CheckTreasury(terms) => encode(admin::check_treasury(&engine.payments, *terms).await?),
+            AdminCall::TreasuryTokens { network } => {
+                encode(admin::treasury_tokens(&engine.payments, &network)?)
+            }
             AdminCall::Treasuries => encode(admin::treasuries(&engine.payments).await?),
             AdminCall::TreasuryRemoval { of, replaced } => {
                 encode(admin::treasury_removal(&engine.payments, of, replaced).await?)

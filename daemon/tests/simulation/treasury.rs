@@ -41,6 +41,7 @@ sol! {
 pub fn saved_for(lane: &Lane) -> Treasury {
     let access = Access::SafeAllowance { module: account(MODULE) };
     Treasury {
+        name: None,
         wallet: lane.wallet.clone(),
         network: lane.network.clone(),
         source: Source { owner: account(SAFE), token: account(DOLLAR), access },

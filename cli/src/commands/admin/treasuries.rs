@@ -8,7 +8,7 @@ use agentpay_protocol::client::Client;
 use agentpay_protocol::treasury::{
     self, CheckedTreasury, Setup, ToSign, TreasuryOf, TreasuryRemoval, TreasuryTerms, TreasuryView,
 };
-use agentpay_protocol::{Amount, Error, Period, Result};
+use agentpay_protocol::{Amount, Code, Error, Period, Result};
 use clap::{ArgGroup, Args, Subcommand};
 use serde_json::Map;
 
@@ -20,20 +20,22 @@ use crate::reply::Verbatim;
 use crate::settings::{self, Changed};
 
 const MAX_DELEGATION_BYTES: u64 = 64 * 1024;
-const KEYS: [&str; 12] = [
-    "wallet", "network", "asset", "kind", "owner", "status", "limit", "every", "left", "ends_at", "balance",
-    "float",
+const KEYS: [&str; 13] = [
+    "name", "wallet", "network", "asset", "kind", "owner", "status", "limit", "every", "left", "ends_at",
+    "balance", "float",
 ];
 const NO_FLOAT: &str = "Purchases are paid from the wallet's own balance. With --float AMOUNT, the treasury \
                         refills that.";
 
 #[derive(Args)]
 pub struct Which {
+    /// Your name for the treasury
+    name: Option<String>,
     #[command(flatten)]
     network: NetworkFlag,
-    /// An address, key or symbol
+    /// An address, key or symbol [default: each token that is granted]
     #[arg(long)]
-    token: String,
+    token: Option<String>,
     /// The wallet's name [default: the first wallet]
     #[arg(long)]
     wallet: Option<String>,
@@ -102,9 +104,41 @@ pub enum Treasury {
 }
 
 impl Which {
-    fn of(&self, client: &mut Client) -> Result<TreasuryOf> {
+    /// For each token that is meant.
+    fn places(&self, client: &mut Client) -> Result<Vec<TreasuryOf>> {
         let network = self.network.clone().or_default(client, None)?;
-        Ok(TreasuryOf { wallet: self.wallet.clone(), network, token: self.token.clone() })
+        let tokens: Vec<String> = match &self.token {
+            Some(token) => vec![token.clone()],
+            None => client.call(Call::Admin(AdminCall::TreasuryTokens { network: network.clone() }))?,
+        };
+        let place = |token| TreasuryOf { wallet: self.wallet.clone(), network: network.clone(), token };
+        Ok(tokens.into_iter().map(place).collect())
+    }
+
+    /// The one saved treasury that is meant.
+    fn saved(&self, client: &mut Client) -> Result<TreasuryOf> {
+        let Some(name) = &self.name else {
+            return match &self.places(client)?[..] {
+                [place] => Ok(place.clone()),
+                _ => Err(Error::invalid("name the treasury, or give --token")),
+            };
+        };
+        let is_same = |saved: &str, typed: &str| saved.eq_ignore_ascii_case(typed.trim());
+        let fits = |saved: &str, typed: &Option<String>| typed.as_ref().is_none_or(|it| is_same(saved, it));
+        let mut views: Vec<TreasuryView> = client.call(Call::Admin(AdminCall::Treasuries))?;
+        views.retain(|view| {
+            view.name.as_ref().is_some_and(|saved| is_same(saved, name))
+                && fits(&view.wallet, &self.wallet)
+                && fits(&view.network, &self.network.clone().named())
+                && fits(&view.asset, &self.token)
+        });
+        let [view] = &views[..] else {
+            let code = if views.is_empty() { Code::NotFound } else { Code::InvalidInput };
+            return Err(Error::new(code, format!("{} treasuries fit the name {name}", views.len()))
+                .hint("give --token, --network or --wallet as `agentpay admin treasury list` shows them"));
+        };
+        let wallet = Some(view.wallet.clone());
+        Ok(TreasuryOf { wallet, network: view.network.clone(), token: view.asset.clone() })
     }
 }
 
@@ -138,36 +172,74 @@ fn hand_over(to_sign: Option<&ToSign>, purpose: &str, file: Option<&Path>) -> Re
     Ok(format!("\nTo {purpose}, its owner signs {}.\n{instructions}", file.display()))
 }
 
+/// Without --token, it passes over the tokens for which nothing is granted. The list is never empty.
+fn check(client: &mut Client, args: &Add, setup: &Setup) -> Result<Vec<CheckedTreasury>> {
+    let places = args.which.places(client)?;
+    if places.len() > 1 && (args.limit.is_some() || args.float.is_some()) {
+        return Err(Error::invalid("the network has several tokens").hint("say with --token which is meant"));
+    }
+    let mut checked = Vec::new();
+    let mut refusal = None;
+    for of in places {
+        let Add { limit, every, float, .. } = *args;
+        let name = args.which.name.clone();
+        let terms = TreasuryTerms { name, of, setup: setup.clone(), limit, every, float };
+        match client.call(Call::Admin(AdminCall::CheckTreasury(Box::new(terms)))) {
+            Ok(found) => checked.push(found),
+            Err(error) if error.code == Code::InvalidInput => refusal = refusal.or(Some(error)),
+            Err(error) => return Err(error),
+        }
+    }
+    if checked.is_empty() {
+        return Err(refusal.unwrap_or_else(|| {
+            Error::invalid("the network has no token").hint("add one with `agentpay admin token set-chain`")
+        }));
+    }
+    Ok(checked)
+}
+
 fn add(context: &Context, args: &Add) -> Result<Output> {
     let setup = args.setup()?;
     let mut client = context.admin()?;
-    let of = args.which.of(&mut client)?;
-    let terms = TreasuryTerms { of, setup, limit: args.limit, every: args.every, float: args.float };
-    let CheckedTreasury { granted, to_sign, mut warnings } =
-        client.call(Call::Admin(AdminCall::CheckTreasury(Box::new(terms))))?;
+    let mut changes = Vec::new();
+    let mut views = Vec::new();
+    let mut to_sign = None;
+    let mut warnings = Vec::new();
+    for checked in check(&mut client, args, &setup)? {
+        to_sign = to_sign.or(checked.to_sign);
+        warnings.extend(checked.warnings);
+        if let Some(granted) = checked.granted {
+            changes.push(Change::SetTreasury { treasury: granted.treasury });
+            views.push(granted.view);
+        }
+    }
     let file = args.which.output.as_deref();
-    let Some(granted) = granted else {
+    let Some((first, others)) = views.split_first() else {
         let handed = hand_over(to_sign.as_ref(), "grant it", file)?;
         let text = format!("The treasury is not granted yet, so nothing was saved.{handed}");
         return Ok(Output::new(Map::new(), text + &render::warnings(&warnings))
             .with_key("status", "needs_owner")
+            .with_key("allowances", views)
             .with_key("to_sign", to_sign)
             .with_key("warnings", warnings));
     };
 
     let handed = hand_over(to_sign.as_ref(), "change its limit on the chain", file)?;
-    let reply: Changed = settings::change(&mut client, Change::SetTreasury { treasury: granted.treasury })?;
-    let mut view = render::to_json(&granted.view);
+    let reply: Changed = settings::change_all(&mut client, changes)?;
+    let mut view = render::to_json(first);
     if reply.pending.is_some() {
         view["status"] = "pending_approval".into();
     }
     let mut output = settings::show_with(&reply, view, "Transfers are now paid from the treasury.", &KEYS);
-    if granted.view.float.is_none() {
+    for other in others {
+        output.text.push_str(&format!("\n\n{}", render::object(&render::to_json(other), &KEYS)));
+    }
+    if first.float.is_none() {
         output.text.push_str(&format!("\n{NO_FLOAT}"));
     }
     output.text.push_str(&(handed + &render::warnings(&warnings)));
     warnings.extend(reply.warnings.clone());
-    Ok(output.with_key("to_sign", to_sign).with_key("warnings", warnings))
+    Ok(output.with_key("allowances", views).with_key("to_sign", to_sign).with_key("warnings", warnings))
 }
 
 fn list(mut client: Client) -> Result<Output> {
@@ -179,7 +251,7 @@ fn list(mut client: Client) -> Result<Output> {
 
 fn remove(mut client: Client, args: Remove) -> Result<Output> {
     let Remove { which, replaced, force, dry_run } = args;
-    let of = which.of(&mut client)?;
+    let of = which.saved(&mut client)?;
     let TreasuryRemoval { treasury, is_revoked, to_sign, warnings } =
         client.call(Call::Admin(AdminCall::TreasuryRemoval { of, replaced }))?;
     let handed = hand_over(to_sign.as_ref(), "revoke it", which.output.as_deref())?;

@@ -115,7 +115,14 @@ pub fn settings(daily_fees: u64) -> Settings {
 pub fn treasury() -> Treasury {
     let source =
         treasury::Source { owner: account(TREASURY), token: account(MINT), access: Access::TokenDelegate };
-    Treasury { wallet: WALLET_ID.into(), network: NETWORK.into(), source, float: None, is_removed: false }
+    Treasury {
+        name: None,
+        wallet: WALLET_ID.into(),
+        network: NETWORK.into(),
+        source,
+        float: None,
+        is_removed: false,
+    }
 }
 
 impl Daemon {

@@ -65,7 +65,14 @@ pub fn settings() -> Settings {
 fn treasury() -> Treasury {
     let source =
         treasury::Source { owner: account(TREASURY), token: account(TOKEN), access: Access::AccessKey };
-    Treasury { wallet: key().account(), network: NETWORK.into(), source, float: None, is_removed: false }
+    Treasury {
+        name: None,
+        wallet: key().account(),
+        network: NETWORK.into(),
+        source,
+        float: None,
+        is_removed: false,
+    }
 }
 
 pub fn boot(model: &Shared, database: Database) -> Daemon {
