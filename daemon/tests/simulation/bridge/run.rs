@@ -219,14 +219,18 @@ impl Run {
         let mut heads = self.daemon.payments();
         heads.retain(|payment| payment.work.is_some() && !payment.is_wholly_final());
         let Some(head) = self.dice.choice(heads) else { return };
-        let id = head.id;
         if head.stage() == Stage::Waiting {
             self.approve(&head);
         } else if self.dice.u8(..3) == 0 {
-            self.spawn_as_admin(
-                |engine, ticket| async move { amend::cancel(&engine.payments, ticket, id).await },
-            );
+            self.cancel(&head);
         }
+    }
+
+    fn cancel(&mut self, payment: &Payment) {
+        let id = payment.id;
+        self.spawn_as_admin(
+            |engine, ticket| async move { amend::cancel(&engine.payments, ticket, id).await },
+        );
     }
 
     fn change(&mut self, change: Change) {
@@ -278,7 +282,7 @@ impl Run {
         self.world.get().service_is_down = false;
         self.finish_tasks();
         self.unfreeze();
-        for _ in 0..MOST_ROUNDS {
+        for round in 0..MOST_ROUNDS {
             self.finish_tasks();
             let payments = self.daemon.payments();
             if payments.iter().all(|payment| payment.is_final && !payment.has_open_work()) {
@@ -286,6 +290,12 @@ impl Run {
             }
             for payment in payments.iter().filter(|payment| payment.stage() == Stage::Waiting) {
                 self.approve(payment);
+            }
+            // What was given up holds its budget until its nonce is used.
+            if round > MOST_ROUNDS / 2 {
+                for payment in payments.iter().filter(|payment| payment.stage() == Stage::Yielded) {
+                    self.cancel(payment);
+                }
             }
             self.world.get().time += Duration::from_secs(30);
             for domain in 0..NETWORKS.len() {
