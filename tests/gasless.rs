@@ -352,7 +352,7 @@ fn a_swap_and_its_allowance_go_as_operations_that_the_sold_token_pays_for() {
         .ok();
     // The pools were made with high tips, and the bundler's price follows those.
     market.set_network(&format!("{} --fee-token usdf --max-token-fee 10", services.flags()));
-    market.chain.set_coin(&market.address, 0);
+    let ether = market.chain.coin(&market.address);
 
     let swapped = market.run("swap --network local --sell usdf --buy other --amount 50").ok();
     let swapped = market.settles_as(&swapped, "confirmed");
@@ -366,6 +366,7 @@ fn a_swap_and_its_allowance_go_as_operations_that_the_sold_token_pays_for() {
     let rest = amount("10").left_after(fee_of(&swapped));
     let counted = amount_in(&swapped["loss"]).plus(fees).plus(rest);
     until("the budget has just that", || used(&market, "USDF") == counted);
+    assert_eq!(market.chain.coin(&market.address), ether);
     market.assert_books_are_right();
 }
 
@@ -414,6 +415,7 @@ fn a_burn_by_an_operation_that_an_older_ledger_lacks_is_minted_once_it_is_adopte
     until("the delegation is final", || {
         rows(&pair.admin("history").ok()).iter().all(|payment| payment["final"] == true)
     });
+    pair.admin("wallet set main --outside-spends stop").ok();
     let older = pair.copy_of_home();
     pair.service.manner().is_late = true;
     pair.bridge("100", &format!("--to {ALICE} --no-wait")).ok();

@@ -63,6 +63,13 @@ pub fn kind_of_signature(payment: &SignedPayment) -> MovementKind {
     if payment.is_purchase { MovementKind::Purchase } else { MovementKind::Pull }
 }
 
+fn is_log_of(payment: &MinedPayment, transfer: &Transfer, logged: &Transfer) -> bool {
+    if !payment.has_unknown_party {
+        return transfer == logged;
+    }
+    logged.token == transfer.token && (logged.from == payment.wallet) == (transfer.from == payment.wallet)
+}
+
 fn could_be_use_of(payment: &SignedPayment, logged: &Transfer) -> bool {
     let signed = &payment.transfer;
     (logged.token, logged.from) == (signed.token, signed.from)
@@ -128,7 +135,7 @@ impl<'a, 'f> Matcher<'a, 'f> {
         if !payment.is_whole_transaction {
             let mut unmatched = payment.transfers.clone();
             logs.retain(|(_, log)| {
-                let index = unmatched.iter().position(|transfer| *transfer == log.transfer);
+                let index = unmatched.iter().position(|transfer| is_log_of(payment, transfer, &log.transfer));
                 index.map(|index| unmatched.remove(index)).is_some()
             });
         }

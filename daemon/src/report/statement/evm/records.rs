@@ -41,6 +41,8 @@ pub struct MinedPayment {
     pub fee_transfers: Vec<Transfer>,
     /// It is not so for a user operation or an adopted pull, which lie in somebody else's transaction.
     pub is_whole_transaction: bool,
+    /// A swap's logs name a pool, and a bridge's a minter. The ledger knows neither.
+    pub has_unknown_party: bool,
 }
 
 /// A signature with which somebody else takes tokens once. The ledger does not know in which block.
@@ -236,6 +238,7 @@ impl Records {
                 transfers,
                 passed_through,
                 fee_transfers,
+                has_unknown_party: payment.swap().is_some() || payment.transit().is_some(),
                 is_whole_transaction: !is_operation && (!payment.adopted || !receipt.fee_wei.0.is_zero()),
             });
         }
