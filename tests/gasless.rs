@@ -173,7 +173,7 @@ fn a_new_wallet_with_only_usdc_pays_a_transfer_and_then_an_x402_seller() {
 
     // Its rows share bundles.
     let lines: Vec<String> = (0..6).map(|index| format!("{},0.5\n", payee(index))).collect();
-    let file = cli.write("rows.csv", &format!("to,amount\n{}", lines.concat()));
+    let file = cli.write("rows.csv", format!("to,amount\n{}", lines.concat()));
     cli.run(&format!("batch {file} --network local --token usd --broadcast")).ok();
     assert_eq!(wallet.balance(&payee(5)), "0.5");
 

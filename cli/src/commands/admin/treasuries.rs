@@ -232,7 +232,7 @@ fn add(context: &Context, args: &Add) -> Result<Output> {
     }
     let mut output = settings::show_with(&reply, view, "Transfers are now paid from the treasury.", &KEYS);
     for other in others {
-        output.text.push_str(&format!("\n\n{}", render::object(&render::to_json(other), &KEYS)));
+        output.text.push_str(&format!("\n\n{}", render::object(other, &KEYS)));
     }
     if first.float.is_none() {
         output.text.push_str(&format!("\n{NO_FLOAT}"));
