@@ -159,6 +159,9 @@ pub struct Action {
     /// For a swap, whose one leg is what it can lose.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub swap: Option<Box<Swapping>>,
+    /// It sends tokens to another network. To the wallet's own account, its leg is only the fee.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_bridge: bool,
     pub has_memo: bool,
     #[serde(default, skip_serializing_if = "Prices::is_empty")]
     pub prices: Prices,
@@ -248,6 +251,7 @@ impl Action {
             purchasing: None,
             sign_in: None,
             swap: None,
+            is_bridge: false,
             has_memo: false,
             prices: Prices::default(),
             possible_payers: Vec::new(),

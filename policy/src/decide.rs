@@ -468,6 +468,9 @@ impl<'a> Case<'a> {
         if spec.require_memo == Some(true) && !action.has_memo {
             deny("require_memo", "a --memo is required".into());
         }
+        if spec.deny_bridges == Some(true) && action.is_bridge {
+            deny("deny_bridges", "bridging is denied".into());
+        }
         violations
     }
 

@@ -258,6 +258,7 @@ impl Describer<'_> {
         self.add_limit(Deny, "max_priority_fee_per_gas_wei", words, spec.max_priority_fee_per_gas_wei);
         let bytes = spec.max_calldata_bytes.map(|most| most.0);
         self.add_limit(Deny, "max_calldata_bytes", "its calldata, in bytes, is longer than", bytes);
+        self.add_switch(Deny, "deny_bridges", "it is a bridge", spec.deny_bridges);
         self.add_switch(Deny, "deny_swaps", "it is a swap", spec.deny_swaps);
         let words = "it is a swap whose slippage, in percent, may be above";
         self.add_limit(Deny, "max_slippage", words, spec.max_slippage);

@@ -160,6 +160,7 @@ rule_spec! {
     close_channels_after: Period,
     max_slippage: Amount,
     deny_swaps: bool,
+    deny_bridges: bool,
     allow_calls: Vec<AllowedCall>,
     allow_unlimited_allowance: bool,
     allow_delegation: bool,

@@ -37,6 +37,16 @@ fn the_rules_of_the_destination_apply_too() {
 }
 
 #[test]
+fn a_rule_can_keep_the_money_on_its_network() {
+    let pair = Bridged::with_limit("--daily 100");
+    pair.apply("[[rule]]\nnetwork = \"local\"\ndeny_bridges = true").ok();
+    pair.bridge("500", "").expect_denial("deny_bridges");
+    pair.bridge("5", &format!("--to {ALICE}")).expect_denial("deny_bridges");
+    pair.assert_nothing_moved();
+    pair.pay("5", ALICE).expect_status("confirmed");
+}
+
+#[test]
 fn nothing_is_burnt_whose_mint_could_not_be_made() {
     let pair = Bridged::with_limit("--daily 100");
     pair.far.set_coin(&pair.address, 0);

@@ -145,6 +145,7 @@ impl Route<'_> {
         let context = &from.context;
         let token = Some(&from.end.deployment.token);
         let mut action = Action::new(payer, from.end.network.clone(), Purpose::Spend);
+        action.is_bridge = true;
         action.legs.push(if self.is_to_own_account() {
             context.leg(token, &from.account, terms.max_fee)
         } else {
