@@ -41,7 +41,19 @@ sol! {
     }
 
     interface EntryPoint {
-        function handleOps(PackedUserOperation[] ops, address beneficiary);
+        /// In a bundle, an operation has its signature too.
+        struct SignedOperation {
+            address sender;
+            uint256 nonce;
+            bytes initCode;
+            bytes callData;
+            bytes32 accountGasLimits;
+            uint256 preVerificationGas;
+            bytes32 gasFees;
+            bytes paymasterAndData;
+            bytes signature;
+        }
+        function handleOps(SignedOperation[] ops, address beneficiary);
         function getNonce(address sender, uint192 key) returns (uint256);
         function getDomainSeparatorV4() returns (bytes32);
         event BeforeExecution();
