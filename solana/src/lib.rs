@@ -9,6 +9,7 @@ mod delegate;
 mod dialect;
 pub mod doctor;
 pub mod entry;
+mod expiring_quote;
 mod failure;
 mod fees;
 mod history;

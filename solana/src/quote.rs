@@ -1,14 +1,13 @@
 //! What a transfer would cost, with the blockhash that it is to be signed under.
 
-use agentpay_protocol::attempt::Price;
-use agentpay_protocol::guard::Guard;
-use agentpay_protocol::{Amount, Code, Error, Result, U256, Wei};
-use agentpay_rail::{Balance, GuardSource, Quote, QuoteError, QuoteRequest};
+use agentpay_protocol::{Amount, Code, Error, Result, U256};
+use agentpay_rail::{Balance, Quote, QuoteError, QuoteRequest};
 use agentpay_rpc::RpcError;
 use futures_util::try_join;
 use uuid::Uuid;
 
 use crate::address::{NATIVE_DECIMALS, account};
+use crate::expiring_quote::expiring_quote;
 use crate::failure;
 use crate::fees::{self, Bid, SIGNATURE_FEE};
 use crate::mint::{TOKEN, TOKEN_2022, associated_account};
@@ -78,7 +77,7 @@ pub async fn quote(node: &Node, request: &QuoteRequest<'_>) -> Result<Quote, Quo
 
     let rent = quoter.rent_for_payee().await?;
     let fixed_cost = if quoter.transfer.is_sponsored() { 0 } else { SIGNATURE_FEE.saturating_add(rent) };
-    let mut recipe = quoter.recipe(latest.value.blockhash);
+    let mut recipe = quoter.recipe(latest.value.blockhash.clone());
     let known_cost = quoter.cost(fixed_cost, &recipe);
     quoter.require_lamports(known_cost).await?;
     recipe.compute_limit = quoter.compute_limit(&recipe).await?;
@@ -89,21 +88,8 @@ pub async fn quote(node: &Node, request: &QuoteRequest<'_>) -> Result<Quote, Quo
         quoter.require_lamports(cost).await?;
     }
 
-    let price = Price {
-        gas_limit: recipe.compute_limit.into(),
-        surcharge: Wei(U256::from(cost)),
-        ..Price::default()
-    };
-    let guard = GuardSource::Given(Guard::Expiring { until: latest.value.last_valid_block_height });
-    Ok(Quote {
-        fee_token: None,
-        prerequisite: None,
-        block: Some(latest.context.slot),
-        balances,
-        recipe: serde_json::to_vec(&recipe).map_err(Error::internal)?,
-        warnings: quoter.warnings(rent),
-        ..Quote::new(request.plan.clone(), price, guard)
-    })
+    let quote = expiring_quote(request.plan, &latest, &recipe, recipe.compute_limit, cost)?;
+    Ok(Quote { balances, warnings: quoter.warnings(rent), ..quote })
 }
 
 impl Quoter<'_> {

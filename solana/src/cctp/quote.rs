@@ -1,15 +1,14 @@
 //! What a call of Circle's programs would cost, with the blockhash that it is to be signed under.
 
-use agentpay_protocol::attempt::Price;
-use agentpay_protocol::guard::Guard;
-use agentpay_protocol::{Code, Error, Result, U256, Wei};
-use agentpay_rail::{Balance, GuardSource, Quote, QuoteError, QuoteRequest};
+use agentpay_protocol::{Code, Error, Result, U256};
+use agentpay_rail::{Balance, Quote, QuoteError, QuoteRequest};
 use agentpay_rpc::RpcError;
 use futures_util::try_join;
 use uuid::Uuid;
 
 use super::call::{Call, Kind, Recipe};
 use crate::address::address;
+use crate::expiring_quote::expiring_quote;
 use crate::fees::{self, SIGNATURE_FEE};
 use crate::node::Node;
 use crate::transaction::SIGNATURE_BYTES;
@@ -72,24 +71,17 @@ pub async fn quote(node: &Node, call: &Call, request: &QuoteRequest<'_>) -> Resu
     let need = fixed_cost.saturating_add(least);
     balances.push(covering(Balance { token: None, amount: U256::from(lamports) }, U256::from(need))?);
 
-    let mut recipe =
-        Recipe { blockhash: latest.value.blockhash, compute_limit: SIMULATED_UNITS, compute_price: 0 };
+    let mut recipe = Recipe {
+        blockhash: latest.value.blockhash.clone(),
+        compute_limit: SIMULATED_UNITS,
+        compute_price: 0,
+    };
     recipe.compute_limit = compute_limit(node, call, &recipe).await?;
     let allowed = request.most_fee.map_or(u64::MAX, |most| most.saturating_to());
     let spare = allowed.saturating_sub(fixed_cost).min(lamports - need);
     recipe.compute_price = going_price.min(fees::price_within(spare, recipe.compute_limit));
     let cost = fixed_cost.saturating_add(fees::priority_fee(recipe.compute_limit, recipe.compute_price));
 
-    let price = Price {
-        gas_limit: recipe.compute_limit.into(),
-        surcharge: Wei(U256::from(cost)),
-        ..Price::default()
-    };
-    let guard = GuardSource::Given(Guard::Expiring { until: latest.value.last_valid_block_height });
-    Ok(Quote {
-        block: Some(latest.context.slot),
-        balances,
-        recipe: serde_json::to_vec(&recipe).map_err(Error::internal)?,
-        ..Quote::new(request.plan.clone(), price, guard)
-    })
+    let quote = expiring_quote(request.plan, &latest, &recipe, recipe.compute_limit, cost)?;
+    Ok(Quote { balances, ..quote })
 }

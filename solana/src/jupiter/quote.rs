@@ -3,10 +3,8 @@
 use std::collections::BTreeSet;
 
 use agentpay_protocol::account::AccountId;
-use agentpay_protocol::attempt::Price;
-use agentpay_protocol::guard::Guard;
-use agentpay_protocol::{Code, Error, Result, U256, Wei};
-use agentpay_rail::{Balance, GuardSource, Quote, QuoteError, QuoteRequest};
+use agentpay_protocol::{Code, Error, Result, U256};
+use agentpay_rail::{Balance, Quote, QuoteError, QuoteRequest};
 use agentpay_rpc::RpcError;
 use futures_util::try_join;
 use solana_address::Address;
@@ -16,6 +14,7 @@ use super::effects::{Change, check_simulation, is_in_reach};
 use super::route::{WRAPPED_SOL, refused};
 use super::transaction::{Recipe, SwapTransaction};
 use crate::address::{account, address};
+use crate::expiring_quote::expiring_quote;
 use crate::failure;
 use crate::fees::{self, MAX_COMPUTE_LIMIT, SIGNATURE_FEE};
 use crate::mint::TokenAccount;
@@ -176,7 +175,7 @@ pub async fn quote(node: &Node, request: &QuoteRequest<'_>) -> Result<Quote, Quo
         return Err(Error::invalid("the wallet holds wrapped SOL, which a swap of SOL would unwrap").into());
     }
 
-    let blockhash = latest.value.blockhash;
+    let blockhash = latest.value.blockhash.clone();
     let mut recipe = Recipe { blockhash, compute_limit: MAX_COMPUTE_LIMIT, compute_price: 0, tables };
     let Needs { rent, compute_units } = simulate(node, &transaction, &recipe, &own).await?;
     let fixed_cost = SIGNATURE_FEE.saturating_add(rent);
@@ -185,16 +184,6 @@ pub async fn quote(node: &Node, request: &QuoteRequest<'_>) -> Result<Quote, Quo
     recipe.compute_price =
         going_price.min(fees::price_within(allowed.saturating_sub(fixed_cost), recipe.compute_limit));
     let cost = fixed_cost.saturating_add(fees::priority_fee(recipe.compute_limit, recipe.compute_price));
-    let price = Price {
-        gas_limit: recipe.compute_limit.into(),
-        surcharge: Wei(U256::from(cost)),
-        ..Price::default()
-    };
-    let guard = GuardSource::Given(Guard::Expiring { until: latest.value.last_valid_block_height });
-    Ok(Quote {
-        block: Some(latest.context.slot),
-        balances,
-        recipe: serde_json::to_vec(&recipe).map_err(Error::internal)?,
-        ..Quote::new(request.plan.clone(), price, guard)
-    })
+    let quote = expiring_quote(request.plan, &latest, &recipe, recipe.compute_limit, cost)?;
+    Ok(Quote { balances, ..quote })
 }
