@@ -348,7 +348,7 @@ class AgentPay:
     ) -> Payment:
         """Moves USDC to another network, by default to the wallet's own account. The fee comes out of it."""
         route = dict(network=network, to_network=to_network, token=token, to=to, fast=fast)
-        amounts = dict(amount=_amount(amount), max_fee=None if max_fee is None else _amount(max_fee))
+        amounts = dict(amount=_amount(amount), **_amounts(max_fee=max_fee))
         body = {**route, **amounts, "memo": memo, "category": category}
         return self._spend("bridges", body, idempotency_key, wait)
 
@@ -367,7 +367,7 @@ class AgentPay:
     ) -> Forecast:
         """Says what a bridge would cost, and moves nothing. It raises what the bridge would."""
         route = dict(network=network, to_network=to_network, token=token, to=to, fast=fast)
-        amounts = dict(amount=_amount(amount), max_fee=None if max_fee is None else _amount(max_fee))
+        amounts = dict(amount=_amount(amount), **_amounts(max_fee=max_fee))
         body = {**route, **amounts, "memo": memo, "category": category}
         return cast(Forecast, self._gateway.call("POST", "bridge-quotes", body=body))
 
